@@ -1,0 +1,1 @@
+"""The `emstream` command: it parses and prints, and nothing else."""

@@ -1,0 +1,1 @@
+"""Out-of-core PCA, probabilistic PCA, factor analysis and their mixtures."""

@@ -1,0 +1,40 @@
+"""Array types, and buffers that a thread reuses from block to block."""
+
+import math
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array; SciPy is imported only for sparse data
+
+_CACHE_LINE = 64
+
+
+class Vector(Protocol):
+    """Values along one axis, read a slice at a time so that n of them never need to be in memory."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: slice, /) -> Array: ...
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    return not isinstance(matrix, np.ndarray)
+
+
+class Scratch:
+    """One thread's named buffers. Reuse keeps page faults out of the inner loop."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+
+    def take(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """An uninitialised, aligned C-order array, valid until `name` is taken again."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers.pop(name, None)
+            raw = np.empty(size + _CACHE_LINE, np.uint8)
+            self._buffers[name] = raw[-raw.ctypes.data % _CACHE_LINE :]
+        return self._buffers[name][:size].view(dtype).reshape(shape)

@@ -1,0 +1,1 @@
+"""Passes: blocks, merge order, executors, memory, checkpoints and the one driver."""

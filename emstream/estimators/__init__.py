@@ -1,0 +1,1 @@
+"""Estimators with the vocabulary of scikit-learn."""

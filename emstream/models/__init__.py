@@ -1,0 +1,1 @@
+"""The maths: pure kernels, their statistics, and the fitted model."""

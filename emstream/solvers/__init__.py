@@ -1,0 +1,1 @@
+"""Solvers: which pass to make next, and what to conclude from it."""

@@ -1,0 +1,72 @@
+"""What the engine knows of any input: a matrix of samples by features that can be read a piece at a time."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Matrix, Scratch, Vector
+from emstream.sources.layout import Layout
+
+# Rough seconds per decoded GiB on one thread. Constants, not timings: a plan must not vary from run to run.
+IN_MEMORY, UNCOMPRESSED, FAST_CODEC, SLOW_CODEC, REMOTE = 0.0, 0.15, 1.0, 2.5, 10.0
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How the matrix lies in its store, as far as a plan needs to know."""
+
+    row_chunk: int = 1  # reads that start and end on multiples of this decode no chunk twice
+    column_chunk: int = 1  # the same, for reads of all rows and some columns
+    read_cost: float = UNCOMPRESSED
+    nonzeros: int | None = None  # set for a sparse source, whose reads give CSR arrays
+    description: str = "contiguous"  # such as "chunks 256 x 4096, gzip"
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+
+class Source(ABC):
+    """A read-only matrix with its conventions decoded, so that a gap is NaN.
+
+    A source on disk pickles as a small description (no handle, no data, no sample labels) and opens its store again
+    wherever it is read. Any number of threads may read at once.
+    """
+
+    name: str  # for messages and provenance: never holds credentials
+    paths: tuple[str, ...] = ()  # the absolute paths or URLs that it reads; an output may not replace one
+    format: str  # such as "HDF5" or "NetCDF-4"
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]  # of what `read` gives: real, in native byte order
+    storage: Storage
+    notices: tuple[str, ...] = ()  # what a user should know of how it was read
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
+        """Those cells, given explicit bounds and no step. The caller neither changes them nor keeps them past
+        its next read with the same scratch."""
+
+    @abstractmethod
+    def read_bytes(self, rows: int, columns: int) -> int:
+        """The most memory that one thread needs to read so many rows and columns, result and decoding included."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest, taken afresh at each call, that changes when the stored data does. It reads no bulk data from a
+        file; an array in memory is hashed."""
+
+    def companion(self, name: str) -> Vector | None:
+        """The array or table column called `name` that is stored beside the data, flattened; None if there is none."""
+        return None
+
+    def prefetch(self, rows: slice) -> None:  # noqa: B027
+        """A hint that these rows come next."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of every handle. A later read opens the store again."""
