@@ -1,0 +1,157 @@
+"""The one loop. It runs what a stage asks for, and owns stopping, progress and checkpoints."""
+
+import math
+import time
+from abc import abstractmethod
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from emstream.engine.checkpoint import Checkpoint
+from emstream.engine.dataset import Dataset
+from emstream.engine.events import Advanced, Listener, PassFinished, ignore
+from emstream.engine.executor import Executor
+from emstream.engine.memory import MIB, Footprint
+from emstream.engine.passes import Pass, Study, StudySample, SummariseBlock
+from emstream.engine.records import Record
+from emstream.engine.sampling import choose_rows, rows_decoded
+from emstream.engine.signals import signals_held
+from emstream.engine.statistics import MergeTree
+from emstream.errors import Interrupted
+from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
+
+SMALL_DATA = 16 * MIB  # stays in memory from pass to pass, whatever its store
+
+
+class Stage(Record):
+    """A solver's whole state between two passes. `problem` is whatever stays fixed during the fit."""
+
+    @abstractmethod
+    def request(self, problem: Any) -> Pass | Study: ...
+
+    def step(self, problem: Any, answer: Any) -> Any:
+        """The next stage, or the result. A study's function returns that itself."""
+        return answer
+
+    def estimate(self, problem: Any) -> Any:
+        """The result so far, marked as not converged, or None if there is none yet."""
+        return None
+
+    def progress(self) -> tuple[float, float]:
+        """The latest residual and log-likelihood. Results have this method too."""
+        return math.nan, math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Run(Record):
+    """What a checkpoint holds."""
+
+    state: Any  # a stage; in the end, the result
+    swept: int = 0  # cells read by passes
+    sampled: int = 0  # cells read by studies
+    history: tuple[tuple[float, float, float], ...] = ()  # passes, residual, log-likelihood
+    tree: MergeTree = field(default_factory=MergeTree)  # the finished part of the next pass
+
+
+@dataclass(eq=False)
+class Driver:
+    dataset: Dataset
+    executor: Executor
+    listener: Listener = ignore
+    checkpoint: Checkpoint | None = None
+    _signals: list[int] = field(default_factory=list, init=False)
+    _saved_at: float = field(default_factory=time.monotonic, init=False)
+
+    def passes(self, run: Run) -> float:
+        return (run.swept + run.sampled) / self._cells
+
+    @property
+    def _cells(self) -> int:
+        return math.prod(self.dataset.shape)
+
+    @property
+    def _bytes(self) -> int:
+        return self.dataset.shape[0] * self.dataset.row_bytes
+
+    def finish(self, run: Run, problem: Any, max_passes: float = math.inf) -> Run:
+        """Goes on until the state is a result, or the passes are spent and there is an estimate."""
+        started = time.perf_counter()
+        with signals_held(self._signals) if self.checkpoint else nullcontext():
+            while isinstance(run.state, Stage):
+                if run.swept >= max_passes * self._cells and (estimate := run.state.estimate(problem)) is not None:
+                    return replace(run, state=estimate)
+                before, run = run.swept // self._cells, self._advance(run, problem)
+                if whole_pass := run.swept // self._cells > before:
+                    run = replace(run, history=(*run.history, (self.passes(run), *run.state.progress())))
+                    seconds, started = time.perf_counter() - started, time.perf_counter()
+                    self.listener(PassFinished(before + 1, seconds, self._bytes, *run.state.progress()))
+                if self._signals or (isinstance(run.state, Stage) and (whole_pass or self._save_is_due())):
+                    self._save(run)
+        return run
+
+    def _advance(self, run: Run, problem: Any) -> Run:
+        request = run.state.request(problem)
+        if isinstance(request, Study):
+            answer, rows = self._study(request)
+            run = replace(run, sampled=run.sampled + rows * self.dataset.shape[1])
+        else:
+            answer, cells = self._sweep(request, run)
+            run = replace(run, swept=run.swept + cells, tree=MergeTree())
+        del request  # its parameters may be large
+        return replace(run, state=run.state.step(problem, answer))
+
+    def _study(self, study: Study) -> tuple[Any, int]:
+        dataset = self.dataset
+        rows = choose_rows(dataset, study.rows, study.label, study.seed)
+        dataset.cache.allow(0, 0)
+        answer = self.executor.call(StudySample(dataset, study.function, rows), study_footprint(study, dataset))
+        return answer, 0 if self._bytes <= SMALL_DATA else rows_decoded(dataset, rows)
+
+    def _sweep(self, request: Pass, run: Run) -> tuple[Any, int]:
+        dataset = self.dataset
+        blocks, footprint = request.blocks(dataset), request.full_footprint(dataset)
+        dataset.cache.allow(self._room_for_slabs(footprint, len(blocks)), blocks.slab)
+        job = SummariseBlock(dataset, request.kernel, blocks, request.by_columns)
+        cells = blocks.covered * (self._cells // blocks.length)
+        watcher = _PassWatcher(self, run, cells / self._cells / max(len(blocks), 1))
+        return self.executor.reduce(job, blocks, footprint, run.tree, watcher), cells
+
+    def _room_for_slabs(self, footprint: Footprint, blocks: int) -> int:
+        budget, cost = self.executor.budget, self.dataset.source.storage.read_cost
+        worthwhile = self._bytes <= SMALL_DATA or (budget.given and cost > UNCOMPRESSED)
+        if cost == IN_MEMORY or not worthwhile or not self.executor.local:
+            return 0
+        return int(0.9 * max(budget.cap - budget.peak(footprint, self.executor.threads, blocks), 0))
+
+    def _save_is_due(self) -> bool:
+        return self.checkpoint is not None and time.monotonic() - self._saved_at >= self.checkpoint.every
+
+    def _save(self, run: Run) -> None:
+        if self.checkpoint is None:
+            return
+        self.checkpoint.save(run)
+        self._saved_at = time.monotonic()
+        if self._signals:
+            advice = f"The state is saved in {self.checkpoint.path}; run the same command to resume."
+            raise Interrupted(self._signals[0], f"Interrupted. {advice}")
+
+
+def study_footprint(study: Study, dataset: Dataset) -> Footprint:
+    rows = max(dataset.source.storage.row_chunk, min(4 * MIB // dataset.row_bytes, dataset.shape[0]))
+    return study.footprint + Footprint(worker=dataset.read_bytes(rows))
+
+
+@dataclass(frozen=True)
+class _PassWatcher:
+    driver: Driver
+    run: Run
+    share_of_block: float
+
+    def advance(self, blocks_done: int) -> bool:
+        driver = self.driver
+        number, cells = divmod(self.run.swept, driver._cells)
+        driver.listener(Advanced(number + 1, cells / driver._cells + blocks_done * self.share_of_block, driver._bytes))
+        return bool(driver._signals) or driver._save_is_due()
+
+    def save(self, tree: MergeTree) -> None:
+        self.driver._save(replace(self.run, tree=tree))

@@ -1,0 +1,36 @@
+"""What a run tells whoever is watching."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+
+
+@dataclass(frozen=True)
+class Advanced:
+    """Part of a pass is done."""
+
+    number: int  # of the pass, from 1
+    fraction: float
+    bytes_per_pass: int
+
+
+@dataclass(frozen=True)
+class PassFinished:
+    number: int
+    seconds: float
+    bytes_per_pass: int
+    residual: float  # NaN when there is none yet
+    log_likelihood: float  # likewise
+
+
+Event: TypeAlias = Notice | Advanced | PassFinished
+Listener: TypeAlias = Callable[[Event], None]
+
+
+def ignore(event: Event) -> None:
+    """The listener of a run that nobody watches."""

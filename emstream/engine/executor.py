@@ -1,0 +1,101 @@
+"""What every executor does, and the one that uses this process's threads."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any, Protocol, TypeAlias
+
+from emstream.arrays import Scratch
+from emstream.engine.blocks import Blocks
+from emstream.engine.memory import Budget, Footprint
+from emstream.engine.statistics import MergeTree
+
+Job: TypeAlias = Callable[[slice, Scratch], Any]  # picklable; what it returns is the caller's to keep
+
+
+class Watcher(Protocol):
+    def advance(self, blocks_done: int) -> bool:
+        """Hears of progress, at least once a second or once a block. True asks for `save` to be called."""
+
+    def save(self, tree: MergeTree) -> None:
+        """Gets the merged prefix of the pass, and may raise to end the run."""
+
+
+class Executor(ABC):
+    """Runs jobs with BLAS single-threaded. Results never depend on which executor it is, or how wide."""
+
+    budget: Budget  # of one process that runs jobs
+    threads: int  # wanted in such a process
+    local: bool  # whether jobs run in this process
+
+    @abstractmethod
+    def call(self, function: Callable[[], Any], footprint: Footprint) -> Any:
+        """One call, where the data is."""
+
+    @abstractmethod
+    def map(self, job: Job, blocks: Blocks, footprint: Footprint) -> Generator[Any, None, None]:
+        """Each block's result, in order, with a bounded number under way."""
+
+    def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, tree: MergeTree, watcher: Watcher) -> Any:
+        """All blocks' statistics merged in the fixed tree, of which `tree` holds a finished prefix."""
+        with closing(self.map(job, blocks.part(slice(tree.blocks, None)), footprint)) as results:
+            for statistics in results:
+                tree.add(statistics)
+                del statistics
+                if watcher.advance(tree.blocks):
+                    watcher.save(tree)
+        return tree.total()
+
+    @abstractmethod
+    def close(self) -> None:
+        """Cancels what is under way and lets go of what this executor started."""
+
+
+class ThreadExecutor(Executor):
+    local = True
+
+    def __init__(self, threads: int, budget: Budget) -> None:
+        self.threads, self.budget = threads, budget
+        self._pool: ThreadPoolExecutor | None = None
+        self._width = 0
+
+    def call(self, function: Callable[[], Any], footprint: Footprint) -> Any:
+        self.budget.threads_for(footprint, 1, 1)
+        return function()
+
+    def map(self, job: Job, blocks: Blocks, footprint: Footprint) -> Generator[Any, None, None]:
+        threads = self.budget.threads_for(footprint, self.threads, len(blocks))
+        if threads == 1:
+            scratch = Scratch()
+            yield from (job(block, scratch) for block in blocks)
+            return
+        pool, own = self._pool_of(threads), threading.local()
+
+        def run(block: slice) -> Any:
+            return job(block, vars(own).setdefault("scratch", Scratch()))
+
+        waiting: deque[Future[Any]] = deque()
+        try:
+            for block in blocks:
+                if len(waiting) == footprint.in_flight(threads):
+                    yield waiting.popleft().result()
+                waiting.append(pool.submit(run, block))
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+    def _pool_of(self, threads: int) -> ThreadPoolExecutor:
+        if self._pool is None or self._width != threads:
+            self.close()
+            self._pool, self._width = ThreadPoolExecutor(threads, "emstream"), threads
+        return self._pool
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
