@@ -1,0 +1,92 @@
+"""Temporary files that other processes may read, and that do not outlive the process that made them.
+
+Each process keeps its files in one folder and holds a lock in it. The system releases the lock of a process that is
+killed, so the next run can tell that the folder is abandoned, and removes it.
+"""
+
+import os
+import shutil
+import tempfile
+import threading
+import time
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from emstream.errors import RunError
+
+_PREFIX = "emstream-temporary-"
+_LOCK = "lock"
+_GRACE_SECONDS = 60  # a folder this new may not have been locked yet
+
+_folders: "weakref.WeakValueDictionary[tuple[int, str], _Folder]" = weakref.WeakValueDictionary()
+_folders_guard = threading.Lock()
+
+
+class TemporaryFile:
+    """An empty file at `path`, removed when this object is dropped. A pickled or forked copy only borrows it."""
+
+    def __init__(self) -> None:
+        try:
+            self._folder = _own_folder()
+            descriptor, self.path = tempfile.mkstemp(dir=self._folder.path)
+        except OSError as error:
+            raise no_room(error) from error
+        os.close(descriptor)
+        weakref.finalize(self, _remove_file, self.path, os.getpid())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"path": self.path}
+
+    def __deepcopy__(self, memo: object) -> "TemporaryFile":
+        return self
+
+
+def no_room(error: OSError) -> RunError:
+    return RunError(
+        f"Cannot write a temporary file in {tempfile.gettempdir()} ({error.strerror}). "
+        "Free some space there, or set TMPDIR to another folder."
+    )
+
+
+class _Folder:
+    def __init__(self, parent: str) -> None:
+        from filelock import FileLock
+
+        _sweep(parent)
+        self.path = tempfile.mkdtemp(prefix=_PREFIX, dir=parent)
+        lock = FileLock(Path(self.path, _LOCK), thread_local=False)
+        lock.acquire()
+        weakref.finalize(self, _remove_folder, self.path, lock, os.getpid())
+
+
+def _own_folder() -> _Folder:
+    key = (os.getpid(), tempfile.gettempdir())
+    with _folders_guard:
+        folder = _folders[key] = _folders.get(key) or _Folder(key[1])
+    return folder
+
+
+def _sweep(parent: str) -> None:
+    from filelock import FileLock
+
+    for folder in Path(parent).glob(f"{_PREFIX}*"):
+        with suppress(OSError):  # still in use, or another user's
+            status = folder.lstat()
+            ours = status.st_uid == os.getuid() and not folder.is_symlink()
+            if ours and time.time() - status.st_mtime > _GRACE_SECONDS:
+                with FileLock(folder / _LOCK, blocking=False):
+                    shutil.rmtree(folder)
+
+
+def _remove_file(path: str, owner: int) -> None:
+    if os.getpid() == owner:
+        with suppress(OSError):
+            os.remove(path)
+
+
+def _remove_folder(path: str, lock: Any, owner: int) -> None:
+    if os.getpid() == owner:
+        lock.release()
+        shutil.rmtree(path, ignore_errors=True)
