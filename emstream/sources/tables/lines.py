@@ -57,10 +57,13 @@ class Lines:
 
     def _read(self) -> Generator[str, None, None]:
         try:
-            with self._as_text() as text:
-                for line in text:
+            text = self._as_text()
+            try:
+                for line in iter(text.readline, ""):
                     self.count += 1
                     yield line if line.isascii() else self._repaired(line).removeprefix("\ufeff")
+            finally:
+                text.detach()  # the stream is the caller's to close
         except UnicodeError:
             raise self._undecodable(f"after line {self.count:,}", "") from None
         except _DAMAGE as error:

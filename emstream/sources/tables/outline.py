@@ -70,7 +70,7 @@ class _Head:
         self.name, self.options, self.comments = name, options, comments
         self.delimiter, self.width = split.delimiter, split.width
         self.everything = records = split.records[split.records.filled() > 0]
-        if not split.numbers.any():
+        if not (split.numbers.any() or (options.header and len(records))):
             raise InputError(
                 f"{name} has no rows of numbers at its start. If it is a table, check --delimiter and --skip-rows."
             )

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from emstream.arrays import Array
 from emstream.errors import RunError
+from emstream.sources.layout import Box
 from emstream.sources.tables.cells import Cells, as_label
 from emstream.sources.temporary import TemporaryFile, no_room
 
@@ -72,6 +73,13 @@ class SpooledMatrix:
     def __init__(self, width: int, dtype: DTypeLike, limit: int, height: int = 0) -> None:
         self.height, self.width, self.dtype = height, width, np.dtype(dtype)
         self.spool = Spool(limit)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.read(box[0], box[1])
 
     def append(self, rows: Array) -> None:
         self.write(self.height, 0, rows)

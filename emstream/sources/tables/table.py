@@ -1,6 +1,6 @@
 """A parsed table as a source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,39 +28,51 @@ class Table:
     labels: int | None  # which of `texts` names the rows
     notices: tuple[str, ...]
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and numeric columns."""
+        return self.numbers.shape[::-1] if self.by_column else self.numbers.shape
+
+    def column(self, name: str, table_name: str) -> Vector | None:
+        found = [column for text_name, column in self.texts if text_name == name]
+        found += [self.numeric_column(index) for index, each in enumerate(self.names or ()) if each == name]
+        if len(found) > 1:
+            raise InputError(f"{table_name} has {len(found)} columns called {name!r}. Give each a name of its own.")
+        return found[0] if found else None
+
+    def numeric_column(self, index: int) -> Vector:
+        return Row(self.numbers, index) if self.by_column else Column(self.numbers, index, self.numbers.height)
+
+    def stored(self, by_column: bool) -> "Table":
+        if by_column == self.by_column:
+            return self
+        return replace(self, numbers=self.numbers.transposed(), by_column=by_column)
+
 
 class TableSource(DenseSource):
+    """A table, stored so that each sample's numbers lie together."""
+
     def __init__(self, table: Table, origin: Origin, options: ReadOptions) -> None:
-        numbers = table.numbers
-        n_rows, n_columns = (numbers.width, numbers.height) if table.by_column else (numbers.height, numbers.width)
+        n_rows, n_columns = table.shape
         if not n_rows or not n_columns:
             lacking = "numeric columns" if n_rows else "rows"
             raise InputError(f"{origin.name} has no {lacking}. Give a table with a number for each row and column.")
         row_name, labels = ("", None) if table.labels is None else table.texts[table.labels]
-        self._names = None if table.names is None else np.array(table.names, str)
-        layout = arrange((Axis(row_name, n_rows, labels), Axis("", n_columns, self._names)), options)
-        self._by_column = layout.sample_axes == (1,)
-        self._numbers = numbers if self._by_column == table.by_column else numbers.transposed()
-        self._texts = table.texts
-        grid = _SpooledGrid(self._numbers, origin, digest(table.notices, layout.sample_axes, options.decimal))
-        super().__init__(ReversedGrid(grid) if self._by_column else grid, layout, name=origin.name, format=table.format)
+        names = None if table.names is None else np.array(table.names, str)
+        layout = arrange((Axis(row_name, n_rows, labels), Axis("", n_columns, names)), options)
+        self._table = table = table.stored(by_column=layout.sample_axes == (1,))
+        grid = _SpooledGrid(table.numbers, origin, digest(table.notices, layout.sample_axes, options.decimal))
+        super().__init__(ReversedGrid(grid) if table.by_column else grid, layout, name=origin.name, format=table.format)
         self.paths, self.notices = (origin.path,), table.notices
 
     def companion(self, name: str) -> Vector | None:
-        found = [column for text_name, column in self._texts if text_name == name]
-        for index in [] if self._names is None else np.flatnonzero(self._names == name).tolist():
-            found.append(
-                Row(self._numbers, index) if self._by_column else Column(self._numbers, index, self._numbers.height)
-            )
-        if len(found) > 1:
-            raise InputError(f"{self.name} has {len(found)} columns called {name!r}. Give each a name of its own.")
-        return found[0] if found else None
+        return self._table.column(name, self.name)
 
 
 class _SpooledGrid(Grid):
     def __init__(self, numbers: SpooledMatrix, origin: Origin, reading: str) -> None:
         self._numbers, self._origin, self._reading = numbers, origin, reading
-        self.shape, self.dtype = (numbers.height, numbers.width), numbers.dtype
+        self.shape, self.dtype = numbers.shape, numbers.dtype
         self.read_cost = IN_MEMORY if numbers.spool.in_memory else UNCOMPRESSED
         self.description = f"parsed once into {'memory' if numbers.spool.in_memory else 'a temporary file'}"
 

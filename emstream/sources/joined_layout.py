@@ -1,0 +1,126 @@
+"""Whether sources can be joined along their samples, and the layout that they then have."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array, Vector
+from emstream.errors import InputError
+from emstream.sources.layout import Axis, Layout
+from emstream.sources.matching import disagreement, label_difference
+from emstream.sources.source import Source
+from emstream.text import counted
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_TIME_UNITS = re.compile(
+    r"(second|minute|hour|day)s? since (\d{4})-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+)(?:\.0*)?)?)? ?(?:Z|UTC)?"
+)
+_FIRST_GREGORIAN_YEAR = 1583
+
+
+class LayoutJoiner:
+    """Takes the parts in turn, refusing any whose features are not the first's."""
+
+    def __init__(self) -> None:
+        self.notices: dict[str, str] = {}  # one for each topic
+        self._leading: list[Axis] = []  # each part's first sample axis
+        self._n_samples = 0
+        self._stacks = True  # the parts differ in nothing but that axis
+
+    def add(self, source: Source) -> None:
+        layout = source.layout
+        if not self._leading:
+            self._first, self._first_name = layout, source.name
+        elif problem := self._problem(layout):
+            raise InputError(
+                f"{source.name} cannot be joined to {self._first_name}: {problem}. "
+                "Leave it out or make it match; --dataset and --sample-axes choose how each file is read."
+            )
+        if (layout.features.names is None) != (self._first.features.names is None):
+            self.notices.setdefault(
+                "names",
+                f"Only one of {self._first_name} and {source.name} names its columns; they are joined by position.",
+            )
+        self._stacks = self._stacks and self._same_other_axes(layout)
+        self._leading.append(layout.samples[0])
+        self._n_samples += layout.n_samples
+
+    def layout(self, join: Callable[[Sequence[Vector], Sequence[int]], Vector]) -> Layout:
+        """`join` puts the parts' labels, of the given sizes, end to end."""
+        first = self._first
+        if not self._stacks:
+            name = "sample" + "_" * sum(axis.name.startswith("sample") for axis in first.features.axes)
+            return replace(first, axes=(Axis(name, self._n_samples), *first.features.axes), sample_axes=(0,))
+        sizes, labels = [axis.size for axis in self._leading], self._labels()
+        joined = replace(self._leading[0], size=sum(sizes), labels=None if labels is None else join(labels, sizes))
+        place = first.sample_axes[0]
+        return replace(first, axes=(*first.axes[:place], joined, *first.axes[place + 1 :]))
+
+    def _problem(self, layout: Layout) -> str | None:
+        first = self._first
+        if layout.n_features != first.n_features:
+            return f"it has {counted(layout.n_features, 'feature')} instead of {first.n_features:,}"
+        units, expected = layout.attrs.get("units"), first.attrs.get("units")
+        if units and expected and str(units) != str(expected):
+            return f"its units are {units!r} instead of {expected!r}"
+        names, expected = layout.features.names, first.features.names
+        if names and expected and len(names) == 1 and names != expected:
+            return f"its column is {names[0]!r} instead of {expected[0]!r}"
+        return disagreement(layout.features, first.features)
+
+    def _same_other_axes(self, layout: Layout) -> bool:
+        ours, theirs = layout.samples[1:], self._first.samples[1:]
+        return [axis.size for axis in ours] == [axis.size for axis in theirs] and not any(
+            label_difference(axis.labels[:], other.labels[:])
+            for axis, other in zip(ours, theirs, strict=True)
+            if axis.labels is not None and other.labels is not None
+        )
+
+    def _labels(self) -> list[Vector] | None:
+        labels = [_in_units_of(axis, self._leading[0].attrs) for axis in self._leading]
+        usable = [each for each in labels if each is not None]
+        if len(usable) == len(labels):
+            return usable
+        if any(axis.labels is not None for axis in self._leading):
+            self.notices["labels"] = "Dropped the sample labels: some inputs have none, or count in other units."
+        return None
+
+
+def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
+    """Files often count time from their own first day."""
+    if axis.labels is None or all(str(axis.attrs.get(key)) == str(attrs.get(key)) for key in ("units", "calendar")):
+        return axis.labels
+    own, wanted = _clock(axis.attrs), _clock(attrs)
+    if own is None or wanted is None:
+        return None
+    return _Rescaled(axis.labels, own[0] / wanted[0], (own[1] - wanted[1]).total_seconds() / wanted[0])
+
+
+def _clock(attrs: Mapping[str, Any]) -> tuple[int, datetime] | None:
+    """The seconds in one unit and the moment that is zero, for times in the everyday calendar."""
+    units = _TIME_UNITS.fullmatch(str(attrs.get("units")))
+    if not units or "gregorian" not in str(attrs.get("calendar", "standard")).replace("standard", "gregorian"):
+        return None
+    year, month, day, hour, minute, second = (int(part or 0) for part in units.groups()[1:])
+    try:
+        zero = datetime(year, month, day, hour, minute, second)
+    except ValueError:
+        return None
+    return (_SECONDS[units[1]], zero) if year >= _FIRST_GREGORIAN_YEAR else None
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    values: Vector
+    factor: float
+    offset: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, span: slice, /) -> Array:
+        return self.values[span].astype(np.float64) * self.factor + self.offset

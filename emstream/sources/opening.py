@@ -1,0 +1,82 @@
+"""The one door through which data of any kind becomes a source."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from emstream.errors import InputError
+from emstream.options import ReadOptions
+from emstream.sources.in_memory import is_instance, open_object
+from emstream.sources.locations import expand
+from emstream.sources.remote import is_url
+from emstream.sources.source import Source
+
+__all__ = ["expand", "open_source"]
+
+_AS_DETECTED = ReadOptions()
+
+
+def open_source(data: object, options: ReadOptions = _AS_DETECTED, memory: int | None = None) -> Source:
+    """A path, URL or glob, an array or table of any library, a source, or a list of these to join.
+
+    `memory` is the process's cap in bytes, if it has one.
+    """
+    if isinstance(data, Source):
+        return data
+    if _is_location(data):
+        return _open_parts([data], options, memory)
+    if isinstance(data, list | tuple) and data and all(map(_is_part, data)):
+        return _open_parts(data, options, memory)
+    if is_instance(data, "h5py", "Dataset", "Group") or is_instance(data, "zarr", "Array", "Group"):
+        from emstream.sources.stores.opening import open_handle
+
+        if source := open_handle(data, options):
+            return source
+    return open_object(data, options)
+
+
+def _is_location(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _is_part(item: object) -> bool:
+    """Whether an item of a list is a set of samples, rather than one row."""
+    return _is_location(item) or isinstance(item, Source) or getattr(item, "ndim", 0) >= 2
+
+
+def _open_parts(items: Sequence[Any], options: ReadOptions, memory: int | None) -> Source:
+    notices: tuple[str, ...] = ()
+    if all(map(_is_location, items)):
+        parts: list[Any] = expand(items, options.storage_options)
+        given = [os.fspath(item) for item in items]
+        if parts != given and sorted(parts) == sorted(given):
+            notices = ("Joined the files in natural order, in which 2 comes before 10.",)
+    else:
+        parts = [
+            part for item in items for part in (expand(item, options.storage_options) if _is_location(item) else [item])
+        ]
+        notices = (f"Joined the {len(parts):,} items of the list, one below the other.",)
+    sources = (
+        _open_location(part, options, memory, len(parts)) if isinstance(part, str) else open_source(part, options)
+        for part in parts
+    )
+    if len(parts) == 1:
+        return next(sources)
+    from emstream.sources.joined import JoinedSource
+
+    return JoinedSource(sources, notices)
+
+
+def _open_location(location: str, options: ReadOptions, memory: int | None, n_parts: int) -> Source:
+    from emstream.sources.stores.opening import is_store, open_store
+
+    if not (is_url(location) or os.path.isfile(location) or os.path.isdir(location)):
+        raise InputError(f"{location} is a pipe or a device, which can be read only once. Save the data to a file.")
+    if is_store(location, options):
+        return open_store(location, options)
+    if os.path.isdir(location):
+        example = os.path.join(location, "*.csv")
+        raise InputError(f"{location} is a folder, not a Zarr store. To join its files, give a glob like '{example}'.")
+    from emstream.sources.tables.opening import open_table
+
+    return open_table(location, options, memory, n_parts)
