@@ -1,0 +1,152 @@
+"""Stored arrays as vectors: labels, coordinates and weights, read a slice at a time."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch, Vector
+from emstream.errors import InputError
+from emstream.sources.conventions.cf import PACKING, decoded
+from emstream.sources.grid import Grid, ReversedGrid
+from emstream.sources.layout import boxes
+from emstream.sources.stores.store import Node, Store
+
+
+class LazyVector(ABC):
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: slice, /) -> Array:
+        span = range(self.size)[index]
+        if not span:
+            return self._read(0, min(1, self.size))[:0]
+        first, last = sorted((span[0], span[-1]))
+        return self._read(first, last + 1)[:: span.step]
+
+    @abstractmethod
+    def _read(self, start: int, stop: int) -> Array: ...
+
+
+class Numbers(LazyVector):
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self.size = grid, math.prod(grid.shape)
+
+    def _read(self, start: int, stop: int) -> Array:
+        parts = [self._grid.read(box, Scratch(), "vector").reshape(-1) for box in boxes(self._grid.shape, start, stop)]
+        return np.concatenate(parts or [np.empty(0)], dtype=self._grid.dtype.newbyteorder("="), casting="unsafe")
+
+
+class Values(LazyVector):
+    """Text, a field of records, or a column of either. A matrix of single characters, as in NetCDF-3, gives strings."""
+
+    def __init__(self, store: Store, node: Node, field: str | None = None, column: int | None = None) -> None:
+        self._store, self._node, self._field, self._column = store, node, field, column
+        shape = node.shape or ()
+        spelled = node.dtype == "S1" and len(shape) == 2
+        self._shape, self._letters = (shape[:1], (slice(0, shape[1]),)) if spelled else (shape, ())
+        self._shape = self._shape if column is None else shape[:1]
+        self.size = math.prod(self._shape)
+
+    def _read(self, start: int, stop: int) -> Array:
+        parts = []
+        for box in boxes(self._shape, start, stop):
+            values = self._store.values(self._node, box + self._letters)
+            if self._letters:
+                values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
+            values = values[self._field] if self._field else values
+            parts.append(values.ravel() if self._column is None else values.reshape(len(values), -1)[:, self._column])
+        values = np.concatenate(parts) if parts else np.empty(0, str)
+        return as_text(values) if values.dtype.kind in "OSUT" else values.astype(values.dtype.newbyteorder("="))
+
+
+class Categories(LazyVector):
+    """Codes as their names. A missing value is the empty string."""
+
+    def __init__(self, codes: Vector, names: Vector, title: str) -> None:
+        self._codes, self._names, self._title, self.size = codes, names, title, len(codes)
+
+    def _read(self, start: int, stop: int) -> Array:
+        codes = self._codes[start:stop].astype(np.int64)
+        known = codes[codes >= 0]
+        first, last = (int(known.min()), int(known.max())) if known.size else (0, -1)
+        if last >= len(self._names):
+            raise InputError(f"{self._title} is corrupt: it has a code without a category. Write it again.")
+        names = np.append(as_text(self._names[first : last + 1]), "")
+        return names[np.where(codes < 0, -1, codes - first)]
+
+
+class Nullable(LazyVector):
+    """A missing number is NaN, and missing text is the empty string."""
+
+    def __init__(self, values: Vector, missing: Vector) -> None:
+        self._values, self._missing, self.size = values, missing, len(values)
+
+    def _read(self, start: int, stop: int) -> Array:
+        values = self._values[start:stop]
+        return np.where(self._missing[start:stop], "" if values.dtype.kind == "U" else np.nan, values)
+
+
+class Head(LazyVector):
+    def __init__(self, vector: Vector, size: int) -> None:
+        self._vector, self.size = vector, size
+
+    def _read(self, start: int, stop: int) -> Array:
+        return self._vector[start:stop]
+
+
+def find_vector(store: Store, *parts: str, masked: bool = True) -> Vector | None:
+    """The array, AnnData column or field of records at a path. Coordinates have no gaps, so are not `masked`."""
+    node = store.node(*parts)
+    if node is None:
+        return _field(store, "/".join(parts))
+    if node.is_group:
+        return _encoded_column(store, node)
+    store.readable(node)
+    if node.dtype.kind in "OSUTMm":
+        return Values(store, node)
+    if node.dtype.kind not in "biuf" or not node.shape or node.text("MATLAB_class") == "char":
+        return None
+    attrs = node.attrs if masked else {key: node.attrs[key] for key in PACKING if key in node.attrs}
+    grid = decoded(store.grid(node), attrs, store.title(node.path), store.netcdf and masked and node.dtype.kind == "f")
+    numbers = Numbers(ReversedGrid(grid) if "MATLAB_class" in node.attrs else grid)
+    names = "categories" in node.attrs and find_vector(store, node.parent, "__categories", node.name)
+    return Categories(numbers, names, store.title(node.path)) if names else numbers
+
+
+def as_text(values: Array) -> Array:
+    return np.array([_text(value) for value in values.tolist()], dtype=str)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _encoded_column(store: Store, group: Node) -> Vector | None:
+    kind = group.text("encoding-type")
+    if kind == "categorical":
+        return Categories(_part(store, group, "codes"), _part(store, group, "categories"), store.title(group.path))
+    if kind.startswith("nullable-"):
+        return Nullable(_part(store, group, "values"), _part(store, group, "mask"))
+    return None
+
+
+def _part(store: Store, group: Node, name: str) -> Vector:
+    vector = find_vector(store, group.path, name)
+    if vector is None:
+        raise InputError(f"{store.title(group.path)} is incomplete: it has no array {name!r}. Write it again.")
+    return vector
+
+
+def _field(store: Store, path: str) -> Vector | None:
+    """A column of a table of records, as the oldest AnnData files keep them, with their categories under uns."""
+    parent, _, field = path.rpartition("/")
+    table = store.node(parent)
+    if table is None or field not in (table.dtype.names or ()) or table.dtype[field].shape not in ((), (1,)):
+        return None
+    values = Values(store, table, field)
+    names = table.dtype[field].kind in "iu" and store.node(table.parent, "uns", f"{field}_categories")
+    return Categories(values, Values(store, names), store.title(path)) if names else values

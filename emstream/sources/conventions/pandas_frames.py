@@ -1,0 +1,203 @@
+"""Data frames that pandas writes to HDF5, in its "fixed" and "table" formats. Nothing is unpickled."""
+
+import pickletools
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch, Vector
+from emstream.errors import InputError
+from emstream.sources.conventions.labels import Values, as_text, find_vector
+from emstream.sources.conventions.reading import Reading
+from emstream.sources.grid import Grid, box_shape
+from emstream.sources.layout import Box
+from emstream.sources.sparse import Compressed
+from emstream.sources.stores.store import Dimension, Node, Store, join
+from emstream.text import listed, printable
+
+_NOT_NUMBERS = ("datetime", "timedelta", "category")  # stored as integers all the same
+
+
+class Block(NamedTuple):
+    """Columns of one type: a matrix, or a field of the table's records."""
+
+    node: Node
+    field: str | None
+    names: list[str]
+    numeric: bool
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.node.dtype[self.field].base if self.field else self.node.dtype
+
+
+class Frame(Reading):
+    """The numeric columns, in the frame's own order."""
+
+    @classmethod
+    def claims(cls, store: Store, node: Node) -> bool:
+        return node.is_group and node.text("pandas_type") in ("frame", "frame_table")
+
+    @property
+    def convention(self) -> str:
+        return "pandas"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        empty = "shape" in self.values.attrs  # pandas stores a placeholder for an array without cells
+        return 0 if empty else (self.values.shape or (0,))[0], len(self._columns)
+
+    @property
+    def values(self) -> Node:
+        blocks = sorted(self._blocks, key=lambda block: not block.numeric)
+        return blocks[0].node if blocks else self.store.array(self.node.path, "axis0")
+
+    @property
+    def problem(self) -> str | None:
+        return None if self._columns else "has no columns of real numbers"
+
+    def cells(self) -> Grid | Compressed:
+        return FrameGrid(self.store, self.shape[0], [block for block in self._blocks if block.numeric], self._columns)
+
+    def notices(self, cells: Grid | Compressed) -> list[str]:
+        aside = [printable(name) for block in self._blocks if not block.numeric for name in block.names]
+        return [f"Columns of {self.title} that are not numbers are set aside: {listed(aside)}."] if aside else []
+
+    def dimensions(self) -> list[Dimension]:
+        return [Dimension("", join(self.node.path, "table/index" if self._is_table else "axis1")), Dimension()]
+
+    def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
+        if axis:
+            return np.array([name for name, _ in self._columns], dtype=str), {}
+        index = self.store.node(self.node.path, "table" if self._is_table else "axis1")
+        kind = index.text("index_kind" if self._is_table else "kind") if index else "object"
+        if kind == "object":  # pickled
+            return None, {}
+        unit = {"[s]": "", "[ms]": "milli", "[us]": "micro"}.get(kind.removeprefix("datetime64"), "nano")
+        attrs = {"units": f"{unit}seconds since 1970-01-01"} if kind.startswith("datetime64") else {}
+        return super().labels(axis, dimension)[0], attrs
+
+    def companion(self, name: str) -> Vector | None:
+        for block in self._blocks:
+            if name in block.names and (block.numeric or block.dtype.kind == "S"):
+                return Values(self.store, block.node, block.field, block.names.index(name))
+        return super().companion(name)
+
+    @property
+    def _is_table(self) -> bool:
+        return self.node.text("pandas_type") == "frame_table"
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        if self._is_table:
+            table = self.store.array(self.node.path, "table")
+            return [self._field_block(table, field) for field in (table.dtype.names or ())[1:]]
+        return [self._matrix_block(number) for number in range(int(self.node.attrs.get("nblocks", 0)))]
+
+    @cached_property
+    def _columns(self) -> list[tuple[str, tuple[int, int]]]:
+        """Each numeric column's name, with its block and its place there."""
+        if self._is_table:
+            axes = self._literal(self.node, "non_index_axes")
+            order = [_name(column) for column in axes[0][1]]
+        else:
+            order = self._index_names("axis0")
+        blocks = [block for block in self._blocks if block.numeric]
+        places = {name: (number, at) for number, block in enumerate(blocks) for at, name in enumerate(block.names)}
+        if len(places) < sum(len(block.names) for block in blocks):
+            raise InputError(f"{self.title} has columns that share a name. Rename them, and write it again.")
+        levels = self.node.text("levels").startswith("(") and self._literal(self.node, "levels")  # of the row index
+        return [(name, places[name]) for name in order if name in places and name not in (levels or ())]
+
+    def _field_block(self, table: Node, field: str) -> Block:
+        declared = table.text(f"{field}_dtype") + table.text(f"{field}_meta")
+        numeric = table.dtype[field].base.kind in "biuf" and not any(kind in declared for kind in _NOT_NUMBERS)
+        return Block(table, field, [_name(column) for column in self._literal(table, f"{field}_kind")], numeric)
+
+    def _matrix_block(self, number: int) -> Block:
+        node = self.store.array(self.node.path, f"block{number}_values")
+        numeric = node.dtype.kind in "biuf" and not node.text("value_type").startswith(_NOT_NUMBERS)
+        return Block(node, None, self._index_names(f"block{number}_items"), numeric and len(node.shape or ()) == 2)
+
+    def _index_names(self, key: str) -> list[str]:
+        if self.node.text(f"{key}_variety") != "multi":
+            return as_text(self._stored(key)).tolist()  # type: ignore[no-any-return]
+        levels = range(int(self.node.attrs[f"{key}_nlevels"]))
+        parts = [as_text(self._stored(f"{key}_level{n}"))[self._stored(f"{key}_label{n}")] for n in levels]
+        return ["/".join(column) for column in zip(*parts, strict=True)]
+
+    def _stored(self, name: str) -> Array:
+        node = self.store.array(self.node.path, name)
+        vector = find_vector(self.store, node.path)
+        if vector is None or node.text("PSEUDOATOM") == "object":
+            raise self._pickled()
+        return vector[:]
+
+    def _literal(self, node: Node, attribute: str) -> Any:
+        try:
+            return _literal(node.text(attribute).encode(errors="surrogateescape"))
+        except (ValueError, IndexError, KeyError, AttributeError):
+            raise self._pickled() from None
+
+    def _pickled(self) -> InputError:
+        return InputError(
+            f"The column names of {self.title} are pickled objects, which can run code. "
+            "Name the columns with strings, and write it again."
+        )
+
+
+class FrameGrid(Grid):
+    def __init__(
+        self, store: Store, rows: int, blocks: list[Block], columns: list[tuple[str, tuple[int, int]]]
+    ) -> None:
+        self._store, self._blocks = store, blocks
+        self._block_of, self._place_of = np.array([place for _, place in columns]).T
+        self.shape, self.dtype = (rows, len(columns)), np.result_type(*(block.dtype for block in blocks))
+        self._stored = store.grid(blocks[0].node)
+        self.chunks = self._stored.chunks and (self._stored.chunks[0], len(columns))
+        self.read_cost, self.description = self._stored.read_cost, self._stored.description
+
+    def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
+        out = scratch.take(slot, box_shape(box), self.dtype)
+        records = self._store.values(self._blocks[0].node, box[:1]) if self._blocks[0].field else None
+        for number, block in enumerate(self._blocks):
+            if (wanted := np.flatnonzero(self._block_of[box[1]] == number)).size and len(out):
+                cells = self._store.values(block.node, box[:1]) if records is None else records[block.field or ""]
+                out[:, wanted] = cells.reshape(len(out), -1)[:, self._place_of[box[1]][wanted]]
+        return out
+
+    def read_bytes(self, cells: int) -> int:
+        rows = -(-cells // self.shape[1])
+        row_bytes = max(self._blocks[0].node.dtype.itemsize, self.shape[1] * self.dtype.itemsize)
+        return 3 * rows * row_bytes + self._stored.read_bytes(0)
+
+    def fingerprint(self) -> str:
+        return self._stored.fingerprint()
+
+
+def _name(column: Any) -> str:
+    return "/".join(map(str, column)) if isinstance(column, tuple) else str(column)
+
+
+def _literal(pickled: bytes) -> Any:
+    """The lists, tuples, text and numbers that a protocol 0 pickle spells out. Anything else is a ValueError."""
+    stack: list[Any] = []
+    marks, memo = [], {}
+    for code, argument, _ in pickletools.genops(pickled):
+        if code.name in ("UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"):
+            stack.append(argument)
+        elif code.name == "MARK":
+            marks.append(len(stack))
+        elif code.name in ("LIST", "TUPLE"):
+            start = marks.pop()
+            stack[start:] = [stack[start:] if code.name == "LIST" else tuple(stack[start:])]
+        elif code.name == "APPEND":
+            stack[-2].append(stack.pop())
+        elif code.name == "PUT":
+            memo[argument] = stack[-1]
+        elif code.name == "GET":
+            stack.append(memo[argument])
+        elif code.name != "STOP":
+            raise ValueError(code.name)
+    return stack[-1]

@@ -1,0 +1,124 @@
+"""How one member of a store is read. This class reads a plain or CF array; each other convention refines it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Vector
+from emstream.errors import InputError
+from emstream.sources.conventions.cf import MASKING, PACKING, DecodedGrid, decoded
+from emstream.sources.conventions.labels import Head, find_vector
+from emstream.sources.dense import dtype_problem
+from emstream.sources.grid import Grid
+from emstream.sources.layout import Axis, Coordinate, Layout
+from emstream.sources.sparse import Compressed
+from emstream.sources.stores.store import Dimension, Node, Store, join
+
+_DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+_POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+
+
+class Reading:
+    sample_axes: tuple[int, ...] = (0,)
+
+    def __init__(self, store: Store, node: Node) -> None:
+        self.store, self.node, self.title = store, node, store.title(node.path)
+
+    @classmethod
+    def claims(cls, store: Store, node: Node) -> bool:
+        return not node.is_group
+
+    @classmethod
+    def default(cls, store: Store) -> str | None:
+        """The path of the member that this convention names as a store's data."""
+        root = store.node("")
+        return (root and root.text("emstream_output")) or None
+
+    @property
+    def convention(self) -> str:
+        follows_cf = self.store.netcdf or any(key in self.node.attrs for key in (*MASKING, *PACKING, "coordinates"))
+        return "CF" if follows_cf else "plain"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.node.shape or ()
+
+    @property
+    def values(self) -> Node:
+        """The array whose type, chunks and compression stand for the whole."""
+        return self.node
+
+    @property
+    def problem(self) -> str | None:
+        """Why it holds no real numbers, as a phrase that follows its name."""
+        return dtype_problem(self.values.dtype)
+
+    def cells(self) -> Grid | Compressed:
+        return decoded(self.store.grid(self.node), self.node.attrs, self.title, self.store.netcdf)
+
+    def notices(self, cells: Grid | Compressed) -> list[str]:
+        declared = isinstance(cells, DecodedGrid) and any(key in self.node.attrs for key in MASKING + PACKING)
+        steps = cells.steps if declared and isinstance(cells, DecodedGrid) else None
+        return self.store.notices(self.values) + ([f"In {self.title}, {'; '.join(steps)}."] if steps else [])
+
+    def dimensions(self) -> list[Dimension]:
+        return self.store.dimensions(self.node)
+
+    def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
+        """An axis's labels, and what they are measured in."""
+        if dimension.labels is None or join(dimension.labels) == self.node.path:
+            return None, {}
+        node = self.store.node(dimension.labels)
+        if node and len(node.shape or ()) > 1 and node.dtype != "S1":
+            return None, {}
+        return find_vector(self.store, dimension.labels, masked=False), descriptive(node) if node else {}
+
+    def layout(self, bare: Layout) -> Layout:
+        """`bare` with its labels. Those of features are read now, since a model outlives the store."""
+        dimensions = enumerate(self.dimensions())
+        axes = tuple(self._labelled(bare, axis, dimension) for axis, dimension in dimensions)
+        return Layout(axes, bare.sample_axes, tuple(self._coordinates(bare)), descriptive(self.node))
+
+    def folders(self) -> list[str]:
+        """The groups in which a companion's bare name is looked up."""
+        return [self.node.parent, ""]
+
+    def companion(self, name: str) -> Vector | None:
+        vectors = (find_vector(self.store, folder, name) for folder in ([""] if name[:1] == "/" else self.folders()))
+        return next((vector for vector in vectors if vector is not None), None)
+
+    def auxiliaries(self) -> set[str]:
+        """The paths of arrays that only describe others: this one's coordinates and bounds, or itself."""
+        names = [name for key in _POINTERS for name in self.node.text(key).split()]
+        paths = {join(name) if name.startswith("/") else join(self.node.parent, name) for name in names}
+        names_itself = len(self.shape) == 1 and self.node.is_array and self.dimensions()[0].name == self.node.name
+        return paths | ({self.node.path} if names_itself or self.node.text("CLASS") == "DIMENSION_SCALE" else set())
+
+    def _labelled(self, bare: Layout, axis: int, dimension: Dimension) -> Axis:
+        size = bare.axes[axis].size
+        try:
+            labels, attrs = self.labels(axis, dimension)
+            if labels is None or len(labels) < size or (len(labels) > size and not self.store.netcdf):
+                return bare.axes[axis]
+            labels = Head(labels, size)  # a NetCDF variable may stop short of its unlimited dimension
+            return replace(bare.axes[axis], labels=labels if axis in bare.sample_axes else labels[:], attrs=attrs)
+        except InputError:  # labels that cannot be read do not make the numbers wrong
+            return bare.axes[axis]
+
+    def _coordinates(self, bare: Layout) -> Iterator[Coordinate]:
+        sizes = {axis.name: axis.size for axis in bare.features.axes}
+        for name in self.node.text("coordinates").split():
+            node = self.store.node(name) if name.startswith("/") else self.store.node(self.node.parent, name)
+            if node is None or not node.shape or node.problem or node.name in sizes:
+                continue
+            axes = tuple(dimension.name for dimension in self.store.dimensions(node))
+            if tuple(map(sizes.get, axes)) == node.shape and (vector := find_vector(self.store, node.path)):
+                if len(vector) == np.prod(node.shape):
+                    yield Coordinate(node.name, axes, vector[:].reshape(node.shape), descriptive(node))
+
+
+def descriptive(node: Node) -> dict[str, Any]:
+    texts = {key: node.text(key).encode(errors="replace").decode() for key in _DESCRIPTIVE}
+    return {key: text for key, text in texts.items() if text}

@@ -1,0 +1,1 @@
+"""Binary containers of named arrays: HDF5, Zarr, NetCDF-3, NumPy and MATLAB files."""

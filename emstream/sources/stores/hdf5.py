@@ -1,0 +1,218 @@
+"""HDF5 files, and so NetCDF-4, MATLAB 7.3, AnnData and the others built on it."""
+
+import math
+import os
+import posixpath
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.errors import EmstreamError, InputError
+from emstream.sources.decoding.chunked import chunk_counts
+from emstream.sources.decoding.files import ByteFile, Extent, LocalFile, SplicedFile
+from emstream.sources.decoding.handle import Handle
+from emstream.sources.decoding.raw import RawGrid
+from emstream.sources.grid import Grid
+from emstream.sources.layout import Box
+from emstream.sources.remote import is_url
+from emstream.sources.stores import hdf5_links
+from emstream.sources.stores.hdf5_file import (
+    LIBRARY_ERRORS,
+    codec_names,
+    fill_value,
+    has_plain_type,
+    load_plugins,
+    open_file,
+)
+from emstream.sources.stores.hdf5_grids import LibraryGrid, RawChunkGrid, unreadable
+from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks
+
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_REFERENCES = ("DIMENSION_LIST", "REFERENCE_LIST")
+
+
+class Hdf5Store(Store):
+    """A file, or a handle that cannot be opened again, which then stays its owner's to close."""
+
+    def __init__(self, origin: ByteFile | h5py.File) -> None:
+        super().__init__()
+        self._origin = origin
+        self._byte_files = {origin.name: origin} if isinstance(origin, ByteFile) else {}
+        self.name = origin.name if self._byte_files else "HDF5 in memory"
+        self._file: Handle[h5py.File] = Handle(h5py.File.close if self._byte_files else None)
+        self._datasets: Handle[dict[str, h5py.Dataset]] = Handle()
+        self.netcdf = "_NCProperties" in self._root().attrs
+        self.format = "NetCDF-4" if self.netcdf else "HDF5"
+
+    def members(self, group: str) -> list[str]:
+        try:
+            return [_plain(name) for name in self._root()[group or "/"]]
+        except EmstreamError:
+            raise
+        except LIBRARY_ERRORS as error:
+            raise unreadable(self.title(group), error) from None
+
+    def close(self) -> None:
+        self._datasets.close()
+        self._file.close()
+        for file in self._byte_files.values():
+            file.close()
+
+    def dimensions(self, node: Node) -> list[Dimension]:
+        dataset = self._root()[node.path]
+        if node.text("CLASS") == "DIMENSION_SCALE" and dataset.ndim == 1:
+            return [Dimension(node.name)]
+        return [self._dimension(axis) for axis in dataset.dims]
+
+    def notices(self, node: Node) -> list[str]:
+        dataset, title = self._dataset(node.path), self.title(node.path)
+        fill = fill_value(dataset)
+        if dataset.is_virtual:
+            count = hdf5_links.unmapped_cells(dataset)
+            return [f"{count:,} cells of {title} have no source, and read as {fill}."] if count else []
+        if dataset.chunks and not is_url(self.name):
+            expected = math.prod(chunk_counts(dataset.shape, dataset.chunks))
+            return absent_chunks(title, dataset.id.get_num_chunks(), expected, fill)
+        if not (dataset.chunks or dataset.external or dataset.id.get_storage_size()) and dataset.size:
+            return [f"{title} was never written, and reads as {fill}."]
+        return []
+
+    def files(self) -> list[str]:
+        return list(self._byte_files)
+
+    def values(self, node: Node, box: Box) -> Array:
+        dataset = self._dataset(self.readable(node).path)
+        load_plugins(dataset, self.title(node.path))
+        if dataset.external:
+            return super().values(node, box)
+        try:
+            return np.asarray(dataset[box])
+        except EmstreamError:
+            raise
+        except LIBRARY_ERRORS as error:
+            raise unreadable(self.title(node.path), error) from None
+
+    def _root(self) -> h5py.File:
+        return self._file.get(self._open)
+
+    def _open(self) -> h5py.File:
+        if not isinstance(self._origin, ByteFile):
+            return self._origin
+        file = open_file(self._origin.stream() if is_url(self.name) else self.name, self.name)
+        if file.mode == "r+":
+            file.flush()  # this process is writing it too, and the fast paths see only what is on disk
+        return file
+
+    def _dataset(self, path: str) -> h5py.Dataset:
+        datasets = self._datasets.get(dict)
+        if path not in datasets:
+            dataset = self._root()[path]
+            if (dataset.is_virtual or dataset.external) and is_url(self.name):
+                raise InputError(f"{self.title(path)} keeps its data in other files. Download them all, and use those.")
+            if dataset.is_virtual and self._byte_files:  # wherever it is opened: a worker may not see the sources
+                hdf5_links.check_virtual(dataset, self.title(path))
+            datasets[path] = dataset
+        return datasets[path]
+
+    def _decodable(self, path: str) -> h5py.Dataset:
+        dataset = self._dataset(path)
+        load_plugins(dataset, self.title(path))
+        return dataset
+
+    def _byte_file(self, path: str) -> ByteFile:
+        return self._byte_files.setdefault(path, LocalFile(path))
+
+    def _describe(self, path: str) -> Node | None:
+        link = None
+        try:
+            if is_url(self.name) and self._crosses_files(path):
+                return Node(path, problem="is a link to another file. Download both, and use those")
+            if path and (link := self._root().get(path, getlink=True)) is None:
+                return None
+            return _node(path, self._root()[path or "/"])
+        except EmstreamError:
+            raise
+        except LIBRARY_ERRORS as error:
+            if isinstance(link, h5py.ExternalLink):
+                return Node(path, problem=f"is a link to {link.filename}:{link.path}, which is missing. Restore it")
+            if link is None and (parent := path and self.node(posixpath.dirname(path))) and parent.is_array:
+                return None
+            return Node(path, problem=f"is a broken link or is corrupt ({error}). Restore the file from a copy")
+
+    def _crosses_files(self, path: str) -> bool:
+        """Through a file object, HDF5 would follow an external link back into the same file."""
+        parts = path.split("/") if path else []
+        links = (self._root().get("/".join(parts[: end + 1]), getlink=True) for end in range(len(parts)))
+        return any(isinstance(link, h5py.ExternalLink) for link in links)
+
+    def _dimension(self, axis: Any) -> Dimension:
+        try:
+            scale = axis[0] if len(axis) else None
+            if scale is None or scale.name is None:
+                return Dimension(axis.label)
+            bare = str(_plain(scale.attrs.get("NAME", ""))).startswith(_BARE_DIMENSION)
+            return Dimension(axis.label or posixpath.basename(scale.name), None if bare else scale.name)
+        except EmstreamError:
+            raise
+        except LIBRARY_ERRORS:  # a dangling reference costs only the labels
+            return Dimension()
+
+    def _grid(self, node: Node) -> Grid:
+        grid = self._fastest_grid(node.path, self._dataset(node.path))
+        grid.description = "virtual" if self._dataset(node.path).is_virtual else node.description
+        return grid
+
+    def _fastest_grid(self, path: str, dataset: h5py.Dataset) -> Grid:
+        title, chunks = self.title(path), dataset.chunks if codec_names(dataset) else None
+        if not self._byte_files:
+            return LibraryGrid(title, partial(self._decodable, path), (), chunks)
+        file = self._byte_file(self.name if is_url(self.name) else os.path.abspath(dataset.file.filename))
+        if dataset.is_virtual:
+            sources = hdf5_links.check_virtual(dataset, title)
+            chunks = sources.chunks and (*[1] * dataset.ndim, *sources.chunks)[-dataset.ndim :]
+            files = [self._byte_file(source) for source in sorted(sources.files)]
+            return LibraryGrid(title, partial(self._dataset, path), files, chunks)
+        if dataset.external:
+            return self._external_grid(dataset, file, title)
+        offset = None if dataset.chunks else dataset.id.get_offset()
+        if offset is not None and dataset.id.get_storage_size() == dataset.nbytes and has_plain_type(dataset):
+            return RawGrid(file, offset, dataset.shape, dataset.dtype)
+        if RawChunkGrid.supports(dataset):
+            return RawChunkGrid(LibraryGrid(title, partial(self._dataset, path), [file], chunks), file)
+        return LibraryGrid(title, partial(self._decodable, path), [file], chunks)
+
+    def _external_grid(self, dataset: h5py.Dataset, file: ByteFile, title: str) -> Grid:
+        if not has_plain_type(dataset):
+            raise InputError(f"{title} keeps an unusual type in raw files. Copy it into the file with `h5repack`.")
+        parts = [Extent(self._byte_file(path), *run) for path, *run in hdf5_links.external_parts(dataset, title)]
+        return RawGrid(SplicedFile(title, [Extent(file, 0, 0), *parts]), 0, dataset.shape, dataset.dtype)
+
+
+def _node(path: str, member: Any) -> Node | None:
+    attrs = {}
+    for name in member.attrs:
+        try:
+            attrs[_plain(name)] = None if name in _REFERENCES else _plain(member.attrs[name])
+        except EmstreamError:
+            raise
+        except TypeError:  # a type that NumPy lacks
+            continue
+    identity = (member.file.filename, h5py.h5g.get_objinfo(member.id).objno)
+    if not isinstance(member, h5py.Dataset):
+        return Node(path, attrs, identity=identity) if isinstance(member, h5py.Group) else Node(path, shape=())
+    compression = " + ".join("gzip" if codec == "zlib" else codec for codec in codec_names(member))
+    return Node(path, attrs, member.shape or (), member.dtype, member.chunks, compression or None, identity=identity)
+
+
+def _plain(value: Any) -> Any:
+    """An attribute without HDF5's wrapping: text as str, and a single value without its array."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.reshape(-1)[0]
+    if isinstance(value, bytes):
+        return value.decode(errors="surrogateescape")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OS":
+        return [_plain(item) for item in value.reshape(-1)]
+    return None if isinstance(value, h5py.Empty) else value

@@ -1,0 +1,95 @@
+"""The way in to every binary store."""
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+from emstream.arrays import Vector
+from emstream.errors import InputError
+from emstream.options import ReadOptions
+from emstream.sources.conventions.choosing import choose, readings
+from emstream.sources.conventions.labels import find_vector
+from emstream.sources.conventions.reading import Reading
+from emstream.sources.dense import DenseSource, arrange, unnamed_axes
+from emstream.sources.grid import ArrayGrid
+from emstream.sources.remote import redact
+from emstream.sources.source import UNCOMPRESSED, Source
+from emstream.sources.stores import handles
+from emstream.sources.stores.detection import detect
+from emstream.sources.stores.store import Store
+from emstream.sources.stores.stored_source import bare_layout, open_member
+from emstream.text import printable
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An array as `inspect` lists it."""
+
+    name: str  # what --dataset takes
+    shape: tuple[int, ...] | None = None
+    dtype: str | None = None
+    chunks: tuple[int, ...] | None = None
+    compression: str | None = None
+    convention: str | None = None
+    problem: str | None = None  # why it cannot be read
+
+
+def is_store(location: str, options: ReadOptions) -> bool:
+    """Whether a path or URL holds a binary array store, judged by its content."""
+    return detect(location, options) is not None
+
+
+def open_store(location: str, options: ReadOptions) -> Source:
+    return open_member(_open(location, options), options.dataset, options)
+
+
+def open_handle(array: Any, options: ReadOptions) -> Source | None:
+    """An open h5py dataset or zarr array, read as it would be by its path. None for anything else."""
+    if handles.is_instance(array, "zarr", "Array"):
+        return open_member(handles.zarr_store(array), f"/{array.path}", options)
+    if not handles.is_instance(array, "h5py", "Dataset"):
+        return None
+    if not array.id.valid:
+        raise InputError("The h5py dataset's file is closed. Keep it open, or give its path.")
+    if array.name is None:  # not linked into its file
+        grid = ArrayGrid(array, array.chunks, UNCOMPRESSED)
+        return DenseSource(grid, arrange(unnamed_axes(grid.shape), options), name="HDF5 dataset", format="HDF5")
+    return open_member(handles.hdf5_store(array), array.name, options)
+
+
+def open_store_vector(location: str, name: str | None, options: ReadOptions) -> Vector:
+    """A numeric or text array, flattened: the one called `name`, or the store's only one."""
+    with closing(_open(location, options)) as store:
+        vector = None if name is None else find_vector(store, name)
+        if vector is None:
+            reading = choose(store, name)
+            if (vector := find_vector(store, reading.node.path)) is None:
+                raise InputError(f"{reading.title} is not a dense array of numbers or text. Choose one that is.")
+        return vector
+
+
+def list_arrays(location: str, options: ReadOptions) -> list[Candidate]:
+    with closing(_open(location, options)) as store:
+        return [_candidate(reading) for reading in readings(store)]
+
+
+def _open(location: str, options: ReadOptions) -> Store:
+    if (opener := detect(location, options)) is None:
+        raise InputError(f"{redact(location)} is not an HDF5, Zarr, NetCDF, NumPy or MATLAB store. Check the path.")
+    return opener()
+
+
+def _candidate(reading: Reading) -> Candidate:
+    candidate = Candidate(printable(reading.node.path) or "/")
+    try:
+        if not reading.node.problem or reading.node.is_array:
+            values = reading.values
+            dtype = "records" if values.dtype.names else str(values.dtype)
+            candidate = Candidate(
+                candidate.name, reading.shape, dtype, values.chunks, values.compression, reading.convention
+            )
+        bare_layout(reading, ReadOptions())
+        reading.cells()
+    except InputError as error:
+        return replace(candidate, problem=printable(str(error).removeprefix(f"{reading.title} ")))
+    return candidate

@@ -1,0 +1,81 @@
+"""A member of a store as a source: its cells, with the labels and companions that its convention gives."""
+
+from contextlib import suppress
+
+from emstream.arrays import Matrix, Scratch, Vector
+from emstream.errors import InputError
+from emstream.options import ReadOptions
+from emstream.sources.conventions.choosing import choose
+from emstream.sources.conventions.reading import Reading
+from emstream.sources.decoding.handle import Handle
+from emstream.sources.dense import DenseSource, arrange, matrix_shape
+from emstream.sources.grid import digest
+from emstream.sources.layout import Axis, Layout
+from emstream.sources.source import Source
+from emstream.sources.sparse import Compressed, SparseSource
+from emstream.sources.stores.store import Store
+
+
+class StoredSource(Source):
+    def __init__(self, reading: Reading, options: ReadOptions) -> None:
+        store, self.name = reading.store, reading.title
+        self._store, self._path = store, reading.node.path
+        bare = bare_layout(reading, options)
+        cells = reading.cells()
+        convention = reading.convention
+        self.format = store.format if convention in ("plain", "CF", store.format) else f"{convention} in {store.format}"
+        self._cells = (
+            SparseSource(cells, bare, name=self.name, format=self.format)
+            if isinstance(cells, Compressed)
+            else DenseSource(cells, bare, name=self.name, format=self.format)
+        )
+        self.shape, self.dtype, self.storage = self._cells.shape, self._cells.dtype, self._cells.storage
+        self.notices, self.paths = tuple(reading.notices(cells)), tuple(store.files())
+        self._layout: Handle[Layout] = Handle()
+
+    @property
+    def layout(self) -> Layout:
+        return self._layout.get(lambda: self._reading().layout(self._cells.layout))
+
+    def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
+        return self._cells.read(rows, columns, scratch)
+
+    def read_bytes(self, rows: int, columns: int) -> int:
+        return self._cells.read_bytes(rows, columns)
+
+    def fingerprint(self) -> str:
+        return digest(self._path, self._cells.layout.sample_axes, self._cells.fingerprint())
+
+    def companion(self, name: str) -> Vector | None:
+        return self._reading().companion(name)
+
+    def prefetch(self, rows: slice) -> None:
+        with suppress(InputError, OSError):  # only a hint: the read itself reports what is wrong
+            self._cells.prefetch(rows)
+
+    def close(self) -> None:
+        self._store.close()
+
+    def _reading(self) -> Reading:
+        return choose(self._store, f"/{self._path}")
+
+
+def open_member(store: Store, dataset: str | None, options: ReadOptions) -> Source:
+    """Leaves nothing open: the first read opens what it needs."""
+    try:
+        return StoredSource(choose(store, dataset), options)
+    finally:
+        store.close()
+
+
+def bare_layout(reading: Reading, options: ReadOptions) -> Layout:
+    """The axes without their labels, if the member can be a matrix of real numbers."""
+    reading.store.readable(reading.node)
+    if problem := reading.problem:
+        raise InputError(f"{reading.title} {problem}. Choose or make an array of real numbers.")
+    if not reading.shape:
+        raise InputError(f"{reading.title} is a single value. Choose an array of samples by features.")
+    axes = [Axis(dimension.name, size) for dimension, size in zip(reading.dimensions(), reading.shape, strict=True)]
+    layout = arrange(axes, options, reading.sample_axes)
+    matrix_shape(layout, reading.title)
+    return layout

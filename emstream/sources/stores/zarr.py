@@ -1,0 +1,170 @@
+"""Zarr stores, versions 2 and 3."""
+
+import base64
+import json
+import math
+import posixpath
+import struct
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import zarr
+
+from emstream.arrays import Array, Scratch
+from emstream.errors import EmstreamError, InputError
+from emstream.sources.decoding.chunked import chunk_counts
+from emstream.sources.decoding.handle import Handle
+from emstream.sources.grid import ArrayGrid, Grid, ReversedGrid, digest
+from emstream.sources.layout import Box
+from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder
+from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks, join
+from emstream.sources.stores.zarr_bridge import FolderStore, HeldFolder
+from emstream.sources.stores.zarr_grids import ChunkFileGrid, Encoding, LibraryGrid, codec_names
+
+_DIMENSIONS = "_ARRAY_DIMENSIONS"
+_NOT_CHUNKS = (*METADATA, ".zattrs", ".zmetadata")
+
+
+class ZarrStore(Store):
+    """Each member's own metadata is read: one bad entry would spoil a consolidated copy, which may also be stale."""
+
+    format = "Zarr"
+
+    def __init__(self, folder: Folder, main: str | None = None, name: str | None = None) -> None:
+        super().__init__()
+        self._folder, self.main, self.name = folder, main, name or folder.name
+        self._arrays: Handle[dict[str, Any]] = Handle()
+
+    def members(self, group: str) -> list[str]:
+        names = [] if self._folder.listable else self._consolidated(group)
+        return [name for name in names or self._folder.folders(group) if self.node(group, name)]
+
+    def close(self) -> None:
+        self._arrays.close()
+        self._folder.close()
+
+    def title(self, path: str) -> str:
+        return super().title(path) if self.main in (None, path) else f"{self._folder.name}:{path!r}"
+
+    def dimensions(self, node: Node) -> list[Dimension]:
+        names = node.attrs.get(_DIMENSIONS)
+        if not isinstance(names, list) or len(names) != len(node.shape or ()):
+            return super().dimensions(node)
+        return [Dimension(str(name), join(node.parent, str(name))) if name else Dimension() for name in names]
+
+    def notices(self, node: Node) -> list[str]:
+        array, title, notices = self._array(node.path), self.title(node.path), []
+        if array.metadata.zarr_format == 2 and _DIMENSIONS in node.attrs and node.attrs.get("_FillValue") == 0:
+            notices.append(
+                f"Zeros in {title} are gaps, as xarray reads them, because its fill_value is 0. "
+                "If they are data, set fill_value to null in its .zarray file."
+            )
+        if self._folder.listable:
+            stored = sum(posixpath.basename(key) not in _NOT_CHUNKS for key, _ in self._folder.objects(node.path))
+            expected = math.prod(chunk_counts(array.shape, array.shards or array.chunks))
+            fill = 0 if array.fill_value is None else array.fill_value
+            notices += absent_chunks(title, stored, expected, fill, "shards" if array.shards else "chunks")
+        return notices
+
+    def files(self) -> list[str]:
+        return [] if isinstance(self._folder, HeldFolder) else [self.name]
+
+    def values(self, node: Node, box: Box) -> Array:
+        return self._library_grid(self.readable(node)).read(box, Scratch(), "values")
+
+    def _describe(self, path: str) -> Node | None:
+        try:
+            metadata = self._metadata(path)
+            if metadata is None:  # a hierarchy may leave its groups implicit
+                implicit = not path or (self._folder.listable and self._has_folder(path))
+                return Node(path, identity=self._folder.identity(path)) if implicit else None
+            attrs = dict(metadata.get("attributes") or {})
+            if "shape" not in metadata:
+                return Node(path, attrs, identity=self._folder.identity(path))
+            array = self._array(path, metadata)
+            attrs |= _implied_attrs(metadata, attrs, array)
+            compression = " + ".join(codec_names(metadata)) or None
+            return Node(
+                path, attrs, array.shape, array.dtype, array.chunks, compression, None, self._folder.identity(path)
+            )
+        except EmstreamError:
+            raise
+        except Exception as error:  # JSON, zarr and numcodecs each have their own
+            return Node(path, problem=f"has metadata that is corrupt or unsupported ({error}). Write it again")
+
+    def _has_folder(self, path: str) -> bool:
+        parent = self.node(posixpath.dirname(path))
+        return bool(parent and parent.is_group and posixpath.basename(path) in self._folder.folders(parent.path))
+
+    def _json(self, path: str, name: str) -> dict[str, Any] | None:
+        data = self._folder.get(join(path, name))
+        return None if data is None else dict(json.loads(data))
+
+    def _metadata(self, path: str) -> dict[str, Any] | None:
+        """A member's metadata, with its attributes inside it in either version."""
+        for name in METADATA:
+            if (metadata := self._json(path, name)) is not None:
+                return metadata if name == "zarr.json" else metadata | {"attributes": self._json(path, ".zattrs") or {}}
+        return None
+
+    def _consolidated(self, group: str) -> list[str]:
+        """Members as the root's consolidated metadata lists them, for servers that list nothing."""
+        paths: list[str] = []
+        with suppress(json.JSONDecodeError):
+            paths += ((self._json("", "zarr.json") or {}).get("consolidated_metadata") or {}).get("metadata", ())
+            paths += map(posixpath.dirname, (self._json("", ".zmetadata") or {}).get("metadata", ()))
+        return sorted({posixpath.basename(path) for path in paths if path and posixpath.dirname(path) == group})
+
+    def _array(self, path: str, metadata: dict[str, Any] | None = None) -> Any:
+        arrays = self._arrays.get(dict)
+        if path not in arrays:
+            if (metadata := metadata or self._metadata(path)) is None:
+                raise InputError(f"{self.title(path)} is no longer there. Restore it and run again.")
+            if "pickle" in codec_names(metadata):
+                raise ValueError("its chunks are pickles, which can run code")
+            store = self._folder.store if isinstance(self._folder, HeldFolder) else FolderStore(self._folder)
+            with warnings.catch_warnings(action="ignore"):  # about what other implementations may not read
+                arrays[path] = zarr.Array.from_dict(zarr.storage.StorePath(store, path), metadata)
+        return arrays[path]
+
+    def _library_grid(self, node: Node) -> LibraryGrid:
+        array, fingerprint = partial(self._array, node.path), partial(self._fingerprint, node.path)
+        return LibraryGrid(self.title(node.path), array, fingerprint, self._folder.read_cost)
+
+    def _grid(self, node: Node) -> Grid:
+        grid: Grid = (library := self._library_grid(node))
+        if isinstance(self._folder, LocalFolder) and node.shape:
+            if encoding := Encoding.parse(self._metadata(node.path) or {}, node.dtype):
+                grid = ChunkFileGrid(library, self._folder, node.path, encoding)
+                grid = ReversedGrid(grid) if encoding.fortran else grid
+        shards = library.array().shards
+        grid.description = node.description + (f", in shards {' x '.join(map(str, shards))}" if shards else "")
+        return grid
+
+    def _fingerprint(self, path: str) -> str:
+        if isinstance(self._folder, HeldFolder):
+            return ArrayGrid(self._array(path)).fingerprint()
+        if isinstance(self._folder, RemoteFolder) and not self._folder.listable:
+            array = self._array(path)
+            last = tuple(count - 1 for count in chunk_counts(array.shape, array.shards or array.chunks))
+            keys = [array.metadata.encode_chunk_key(place) for place in ((0,) * len(last), last)]
+            return digest(self._metadata(path), [self._folder.version(join(path, key)) for key in keys])
+        return digest(sum(int(digest(entry), 16) for entry in self._folder.objects(path)))  # in any order of listing
+
+
+def _implied_attrs(metadata: Mapping[str, Any], attrs: Mapping[str, Any], array: Any) -> dict[str, Any]:
+    """xarray's dimension names and mark for gaps, as NetCDF attributes whichever version holds them."""
+    implied: dict[str, Any] = {}
+    if metadata.get("dimension_names"):
+        implied[_DIMENSIONS] = list(metadata["dimension_names"])
+    fill = attrs.get("_FillValue")
+    if isinstance(fill, str) and array.dtype.kind == "f":
+        with suppress(ValueError, struct.error):
+            (implied["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill, validate=True))
+    elif fill is None and metadata["zarr_format"] == 2 and _DIMENSIONS in attrs:
+        if metadata.get("fill_value") is not None and array.dtype.kind in "iuf":
+            implied["_FillValue"] = array.fill_value
+    return implied
