@@ -16,6 +16,7 @@ from emstream.text import format_bytes
 _LABEL_TYPE = re.compile(r"[UT]|[<|>](O|[biuf]\d{1,2}|[Mm]8(\[\d*\w{1,2}\])?)")
 _LABEL_BYTES = 64  # a short Python string
 _ROUNDING = 1e-9  # how far below zero, relative to the largest, a variance may be
+_MOST_CHUNKS = 100_000  # of one array: the libraries spend time and memory on each, stored or not
 _MEMORY_SHARE = 0.5  # leaves room for a converted copy
 
 
@@ -39,7 +40,7 @@ class CheckedArrays:
 
     def rank(self, name: str) -> int | None:
         declared = self._group.declared(name)
-        return declared and len(declared.shape)
+        return None if declared is None else len(declared.shape)
 
     def numbers(self, name: str, entry: Entry) -> Array | None:
         """In float64, and with the cluster axis whether or not the file has one. None when it is absent."""
@@ -102,6 +103,8 @@ class CheckedArrays:
         itemsize = _LABEL_BYTES if declared.dtype == TEXT else 8
         self.reserve(name, itemsize * math.prod(declared.shape))
         self._refuse_beyond(f"a chunk of {name}", itemsize * declared.chunk_cells, self._room)
+        if declared.chunk_cells and math.prod(declared.shape) > _MOST_CHUNKS * declared.chunk_cells:
+            raise ValueError(f"{name} is cut into more than {_MOST_CHUNKS:,} chunks")
 
     @staticmethod
     def _refuse_beyond(name: str, n_bytes: int, room: int) -> None:

@@ -1,9 +1,12 @@
 """A CSV table written a block of rows at a time.
 
 Cells are formatted as one long column and then joined, so a wide table costs no more per cell than a narrow one.
+Arrow arrays are built from buffers, because `pyarrow.array` imports pandas, which takes a second and much memory.
 """
 
+import functools
 import itertools
+from collections.abc import Iterable
 from typing import BinaryIO
 
 import numpy as np
@@ -36,8 +39,9 @@ class CsvTable:
     def _write_lines(self, parts: list[Array]) -> None:
         """Write 2-D arrays side by side."""
         columns = [_joined(_cells(part.ravel()), len(part), ",") for part in parts if part.size]
-        lines = pc.binary_join_element_wise(*columns, ",") if columns else pa.array([""] * len(parts[0]))
-        lines = pc.if_else(pc.equal(lines, ""), '""', lines)  # readers skip a blank line, which would shift the rows
+        lines = pc.binary_join_element_wise(*columns, _scalar(",")) if columns else _text([""] * len(parts[0]))
+        # Readers skip a blank line, which would shift the rows.
+        lines = pc.if_else(pc.equal(lines, _scalar("")), _scalar('""'), lines)
         self._file.write(_joined(lines, 1, "\n")[0].as_buffer())
         self._file.write(b"\n")
 
@@ -54,15 +58,33 @@ def _places(axis: Axis) -> list[str]:
 
 def _joined(cells: pa.Array, n_groups: int, separator: str) -> pa.Array:
     offsets = np.arange(n_groups + 1, dtype=np.int32) * (len(cells) // n_groups)
-    return pc.binary_join(pa.ListArray.from_arrays(offsets, cells), separator)
+    return pc.binary_join(pa.ListArray.from_arrays(_numbers(offsets), cells), _scalar(separator))
 
 
 def _cells(values: Array) -> pa.Array:
     if values.dtype.kind in "biuf":
-        return pc.cast(pa.array(to_stored(values), from_pandas=True), pa.string()).fill_null("")  # NaN becomes null
+        return pc.cast(_numbers(to_stored(values)), pa.string()).fill_null(_scalar(""))
     if values.dtype.kind in "Mm":
         values = np.where(np.isnat(values), "", values.astype(str))
-    text = pc.replace_substring_regex(pa.array(to_stored(values), pa.string()), _FORMULA, r"'\1")
-    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    text, quote = pc.replace_substring_regex(_text(to_stored(values)), _FORMULA, r"'\1"), _scalar('"')
+    quoted = pc.binary_join_element_wise(quote, pc.replace_substring(text, '"', '""'), quote, _scalar(""))
     # Semicolons and tabs separate cells in some locales, where the rest of the label could start a formula.
     return pc.if_else(pc.match_substring_regex(text, r'[",;\t\r\n]'), quoted, text)
+
+
+def _numbers(values: Array) -> pa.Array:
+    """With NaN as null."""
+    present = np.packbits(~np.isnan(values), bitorder="little")
+    buffers = [pa.py_buffer(present), pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def _text(items: Iterable[str]) -> pa.Array:
+    encoded = [item.encode() for item in items]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(len(encoded), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+
+
+@functools.cache
+def _scalar(text: str) -> pa.Scalar:
+    return _text([text])[0]

@@ -26,6 +26,10 @@ ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")  # any of these makes a folder 
 _CHUNK_BYTES = 16 << 20
 
 
+class NoGroupError(Exception):
+    """What is there is neither an HDF5 file nor a Zarr group."""
+
+
 class StoredArray(Protocol):
     def __setitem__(self, box: Any, values: Array, /) -> None: ...
 
@@ -87,9 +91,9 @@ def open_group(location: str, storage_options: StorageOptions) -> Iterator[Group
     """On disk, a folder is Zarr and a file HDF5, whatever the name. At a URL the name decides."""
     location = local_path(location)
     if is_zarr_name(redact(location)) if is_url(location) else os.path.isdir(location):
-        from emstream.outputs import zarr_group
+        from emstream.outputs import zarr_reader
 
-        yield zarr_group.Reader(location, storage_options)
+        yield zarr_reader.Reader(location, storage_options)
         return
     from emstream.outputs import hdf5_group
 
@@ -104,7 +108,7 @@ def _open_bytes(location: str, storage_options: StorageOptions) -> IO[bytes]:
 
         return open_object(Remote(location, storage_options))
     if not stat.S_ISREG(os.stat(location).st_mode):
-        raise ValueError("it is a device or a pipe")
+        raise NoGroupError
     return open(location, "rb")
 
 

@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.outputs.groups import CONTENTS, TEXT, Attrs, Declared, Dimensions, contents, plain, storable
+from emstream.engine.machine import allowed_memory
+from emstream.outputs.groups import CONTENTS, TEXT, Attrs, Declared, Dimensions, NoGroupError, contents, plain, storable
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the name by which netCDF knows one
 _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF}
-_TEXT_BYTES = 256 << 20
 
 
 class _ShieldedFile(io.FileIO):
@@ -159,7 +159,7 @@ class Reader:
     def _read_text(self, name: str, dataset: h5py.Dataset) -> Array:
         """In pieces, because any number of entries can point at one long string."""
         room = file_size = self._root.id.get_filesize()
-        text, step = np.empty(dataset.shape, TEXT), max(16, _TEXT_BYTES // file_size)
+        text, step = np.empty(dataset.shape, TEXT), max(16, allowed_memory() // 4 // file_size)
         for start in range(0, len(text), step):
             piece = text[start : start + step] = dataset.asstr()[start : start + step]
             if (room := room - sum(map(len, piece.flat))) < 0:
@@ -169,5 +169,11 @@ class Reader:
 
 @contextlib.contextmanager
 def open_file(file: IO[bytes]) -> Iterator[Reader]:
-    with h5py.File(file, "r") as root:
+    try:
+        root = h5py.File(file, "r")
+    except OSError as error:
+        if "signature not found" in str(error):
+            raise NoGroupError from None
+        raise ValueError("it is truncated" if "truncated file" in str(error) else str(error)) from None
+    with root:
         yield Reader(root)

@@ -4,7 +4,7 @@ import os
 
 from emstream.errors import EmstreamError, InputError
 from emstream.models.model import Model
-from emstream.outputs.groups import StorageOptions, create_group, open_group, root_attrs
+from emstream.outputs.groups import NoGroupError, StorageOptions, create_group, open_group, root_attrs
 from emstream.outputs.model_reading import load
 from emstream.outputs.model_schema import FORMAT_VERSION
 from emstream.outputs.model_writing import store
@@ -60,15 +60,15 @@ def _not_a_model(name: str) -> str:
 
 
 def _unreadable(name: str, error: Exception) -> str:
-    if "signature not found" in str(error) or type(error).__name__ == "GroupNotFoundError":
+    if isinstance(error, NoGroupError):
         return _not_a_model(name)
     if isinstance(error, FileNotFoundError | NotADirectoryError):
         return f"The model file {name} does not exist. Check the path."
     if isinstance(error, PermissionError):
         return f"The model file {name} cannot be read: permission denied. Check its permissions."
     if isinstance(error, MemoryError):
-        return f"The model in {name} does not fit in memory: {error or 'none is left'}. Use a machine with more."
-    reason = "it is truncated" if "truncated file" in str(error) else printable(str(error)[:300])
+        return f"The model in {name} does not fit in memory: {str(error) or 'none is left'}. Use a machine with more."
+    reason = printable(str(error)[:300])
     if isinstance(error, KeyError | TypeError | AttributeError | IndexError):
         reason = f"its description of itself is malformed ({reason})"
     return f"{name} is not a usable model file: {reason}. Copy it again, or fit the model anew."

@@ -41,7 +41,7 @@ def _arrays(model: Model) -> Iterator[tuple[str, Entry, Array]]:
     entry = schema.noise_entry(model.kind, model.noise, model.classes is not None)
     noise = np.asarray(model.noise_variance, _FLOAT)
     if "feature" not in entry.dimensions:
-        noise = noise[:, np.argmax(np.isfinite(model.mean[0]))]
+        noise = np.fmax.reduce(noise, axis=1)  # skips the NaN of features set aside
     yield "noise_variance", entry, noise if "cluster" in entry.dimensions else noise[0]
     for name, entry in schema.REPORT_ARRAYS.items():
         if len(values := getattr(model.report, name)):

@@ -9,7 +9,7 @@ import contextlib
 import os
 from collections.abc import Iterator, Sequence
 
-from emstream.errors import BusyError, EmstreamError, InputError
+from emstream.errors import BusyError, EmstreamError, InputError, RunError
 from emstream.outputs import objects, ownership
 from emstream.outputs.groups import ZARR_ROOTS, StorageOptions, is_unchanged_container, is_zarr_name
 from emstream.outputs.publish import hidden_stem
@@ -28,17 +28,20 @@ def claim_url(url: str, inputs: Sequence[str], overwrite: bool, storage_options:
     run = f"{(stem := hidden_stem(base))}-{os.urandom(4).hex()}"
     token, temporary = folder.child(f"{run}.token"), folder.child(f"{run}.zarr")
     publishing = f"{stem}.publishing"  # there while the output is being replaced, and so vouches for its remains
-    if not objects.exists(folder.child(publishing)):
-        _check_replaceable(url, overwrite, storage_options)
+    _check_replaceable(url, overwrite, storage_options, folder.child(publishing))
     _take_over(folder, stem, token)
     try:
         yield f"{folder_url}/{run}.zarr"
-        if not objects.exists(token):
-            raise BusyError(f"A later run took over {output.name}, so this one wrote nothing. Let that run finish.")
-        if written := objects.keys(temporary):
+        written = objects.keys(temporary)
+        _require_token(token, output)  # after the listing, which is therefore complete
+        if written:
+            _check_replaceable(url, overwrite, storage_options, folder.child(publishing))
             objects.put(folder.child(publishing), b"")
             _replace(output, temporary, written)
             objects.delete(folder, [publishing])
+    except (RunError, FileNotFoundError):
+        _require_token(token, output)  # the likely cause of objects that vanish
+        raise
     finally:
         with contextlib.suppress(EmstreamError):  # the next run tries again
             objects.delete(temporary, objects.keys(temporary))
@@ -71,10 +74,12 @@ def _canonical(url: str) -> str:
     return f"{_ALIASES.get(scheme.lower(), scheme.lower())}://{rest.rstrip('/')}/"
 
 
-def _check_replaceable(url: str, overwrite: bool, storage_options: StorageOptions) -> None:
+def _check_replaceable(url: str, overwrite: bool, storage_options: StorageOptions, publishing: Remote) -> None:
     if not (entries := objects.entries(Remote(url, storage_options))):
         return
     if not set(entries) & set(ZARR_ROOTS):
+        if objects.exists(publishing):
+            return
         raise InputError(f"{url} holds objects and is not a Zarr store, so it is never replaced. Choose another name.")
     if not overwrite and not is_unchanged_container(url, storage_options):
         raise ownership.not_ours(url)
@@ -90,6 +95,11 @@ def _take_over(folder: Remote, stem: str, token: Remote) -> None:
         objects.put(token, b"")
     except FileNotFoundError:
         raise InputError(f"Cannot write to {folder.name}: there is no such bucket. Create it first.") from None
+
+
+def _require_token(token: Remote, output: Remote) -> None:
+    if not objects.exists(token):
+        raise BusyError(f"A later run took over {output.name}, so this one did not write it. Let that run finish.")
 
 
 def _replace(output: Remote, temporary: Remote, written: Sequence[str]) -> None:

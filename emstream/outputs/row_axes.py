@@ -19,7 +19,8 @@ class RowAxes:
     def store(self, layout: Layout) -> tuple[Dimensions, Attrs]:
         """The dimensions of an array with this layout, and the attribute that names its other coordinates."""
         flattened = layout is not self._source and len(self._source.samples) != 1
-        dimensions, coordinates = [], []
+        dimensions: list[str] = []
+        coordinates: list[str] = []
         for index, axis in enumerate(layout.axes):
             if flattened and index == 0:
                 dimension, labels = self._flat = self._flat or self._store_flattened_samples()
