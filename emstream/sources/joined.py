@@ -38,7 +38,7 @@ class JoinedSource(Source):
                 finally:
                     source.close()
                 sources.append(source)
-        self._parts = _Parts(sources)
+        self._parts: _Parts = _Parts(sources)
         self._starts = [0, *itertools.accumulate(source.shape[0] for source in sources)]
         self._layout = joiner.layout(lambda vectors, sizes: _JoinedVector(self._parts, vectors, sizes))
         self.name = f"{sources[0].name} and {len(sources) - 1:,} more"
@@ -230,4 +230,4 @@ def _part_notices(sources: list[Source]) -> Iterator[str]:
     for notice, names in itertools.islice(about.items(), _MOST_NOTICES):
         yield notice if len(names) == len(sources) else f"{listed(names, 2)}: {notice}"
     if len(about) > _MOST_NOTICES:
-        yield f"The inputs have {counted(len(about) - _MOST_NOTICES, 'more notice')}; `emstream inspect` shows each one's."
+        yield f"And {counted(len(about) - _MOST_NOTICES, 'more notice')}; `emstream inspect` shows each file's."

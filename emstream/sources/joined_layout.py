@@ -10,8 +10,8 @@ import numpy as np
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
-from emstream.sources.layout import Axis, Layout
-from emstream.sources.matching import disagreement, label_difference
+from emstream.sources.layout import Axis, Features, Layout
+from emstream.sources.matching import axis_difference, disagreement
 from emstream.sources.source import Source
 from emstream.text import counted
 
@@ -33,14 +33,15 @@ class LayoutJoiner:
 
     def add(self, source: Source) -> None:
         layout = source.layout
+        features = _loaded(layout.features)
         if not self._leading:
-            self._first, self._first_name = layout, source.name
-        elif problem := self._problem(layout):
+            self._first, self._features, self._first_name = layout, features, source.name
+        elif problem := self._problem(layout, features):
             raise InputError(
                 f"{source.name} cannot be joined to {self._first_name}: {problem}. "
                 "Leave it out or make it match; --dataset and --sample-axes choose how each file is read."
             )
-        if (layout.features.names is None) != (self._first.features.names is None):
+        if (features.names is None) != (self._features.names is None):
             self.notices.setdefault(
                 "names",
                 f"Only one of {self._first_name} and {source.name} names its columns; they are joined by position.",
@@ -60,24 +61,19 @@ class LayoutJoiner:
         place = first.sample_axes[0]
         return replace(first, axes=(*first.axes[:place], joined, *first.axes[place + 1 :]))
 
-    def _problem(self, layout: Layout) -> str | None:
+    def _problem(self, layout: Layout, features: Features) -> str | None:
         first = self._first
         if layout.n_features != first.n_features:
             return f"it has {counted(layout.n_features, 'feature')} instead of {first.n_features:,}"
         units, expected = layout.attrs.get("units"), first.attrs.get("units")
         if units and expected and str(units) != str(expected):
             return f"its units are {units!r} instead of {expected!r}"
-        names, expected = layout.features.names, first.features.names
-        if names and expected and len(names) == 1 and names != expected:
-            return f"its column is {names[0]!r} instead of {expected[0]!r}"
-        return disagreement(layout.features, first.features)
+        return disagreement(features, self._features)
 
     def _same_other_axes(self, layout: Layout) -> bool:
         ours, theirs = layout.samples[1:], self._first.samples[1:]
         return [axis.size for axis in ours] == [axis.size for axis in theirs] and not any(
-            label_difference(axis.labels[:], other.labels[:])
-            for axis, other in zip(ours, theirs, strict=True)
-            if axis.labels is not None and other.labels is not None
+            map(axis_difference, ours, theirs)
         )
 
     def _labels(self) -> list[Vector] | None:
@@ -88,6 +84,11 @@ class LayoutJoiner:
         if any(axis.labels is not None for axis in self._leading):
             self.notices["labels"] = "Dropped the sample labels: some inputs have none, or count in other units."
         return None
+
+
+def _loaded(features: Features) -> Features:
+    axes = (axis if axis.labels is None else replace(axis, labels=axis.labels[:]) for axis in features.axes)
+    return replace(features, axes=tuple(axes))
 
 
 def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:

@@ -49,7 +49,7 @@ def without_columns(source: Source, names: Iterable[str]) -> Source:
 
 def disagreement(found: Features, expected: Features) -> str | None:
     """How features of one width differ, as a clause. What only one side says of them is no difference."""
-    ours, theirs = ([axis for axis in features.axes if axis.size > 1] for features in (found, expected))
+    ours, theirs = ([axis for axis in each.axes if axis.size > 1 or len(each.axes) == 1] for each in (found, expected))
     if len(ours) != len(theirs) and min(len(ours), len(theirs)) < 2:
         return None
     if [axis.size for axis in ours] != [axis.size for axis in theirs]:
@@ -58,17 +58,22 @@ def disagreement(found: Features, expected: Features) -> str | None:
     if names != expected_names and sorted(names) == sorted(expected_names):
         return f"its feature axes are in the order {listed(names)} instead of {listed(expected_names)}"
     for axis, other in zip(ours, theirs, strict=True):
-        if axis.labels is not None and other.labels is not None:
-            if problem := label_difference(axis.labels[:], other.labels[:]):
-                return f"its axis {axis.name!r} {problem}"
+        if problem := axis_difference(axis, other):
+            return f"its axis {axis.name!r} {problem}"
     others = {coordinate.name: coordinate.values for coordinate in expected.coordinates}
     for coordinate in found.coordinates:
-        if coordinate.name in others and (problem := label_difference(coordinate.values, others[coordinate.name])):
+        if coordinate.name in others and (problem := _label_difference(coordinate.values, others[coordinate.name])):
             return f"its coordinate {coordinate.name!r} {problem}"
     return None
 
 
-def label_difference(found: Array, expected: Array) -> str | None:
+def axis_difference(found: Axis, expected: Axis) -> str | None:
+    if found.labels is None or expected.labels is None:
+        return None
+    return _label_difference(found.labels[:], expected.labels[:])
+
+
+def _label_difference(found: Array, expected: Array) -> str | None:
     """The first difference, as a predicate. Names cannot be compared with numbers, so they do not differ from them."""
     found, expected = np.ravel(found), np.ravel(expected)
     if _family(found) != _family(expected):
@@ -113,7 +118,7 @@ def _by_name(source: Source, names: list[str], wanted: list[str]) -> Source:
     places = {name: exact.get(name) or loose[_loosely(name)] for name in wanted}
     if missing := [name for name in wanted if not places[name]]:
         raise InputError(
-            f"{source.name} lacks {counted(len(missing), 'column')} that the model needs: {listed(map(repr, missing))}. "
+            f"{source.name} lacks {counted(len(missing), 'column')} of the model's: {listed(map(repr, missing))}. "
             f"Its numeric columns are {listed(map(repr, names))}. Add or rename them, or check --transpose, --header "
             "and --row-labels."
         )

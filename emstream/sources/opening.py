@@ -27,7 +27,9 @@ def open_source(data: object, options: ReadOptions = _AS_DETECTED, memory: int |
         return _open_parts([data], options, memory)
     if isinstance(data, list | tuple) and data and all(map(_is_part, data)):
         return _open_parts(data, options, memory)
-    if is_instance(data, "h5py", "Dataset", "Group") or is_instance(data, "zarr", "Array", "Group"):
+    if is_instance(data, "h5py", "Group") or is_instance(data, "zarr", "Group"):
+        raise InputError("The data is a group, not an array. Give one of its arrays, or the store's path.")
+    if is_instance(data, "h5py", "Dataset") or is_instance(data, "zarr", "Array"):
         from emstream.sources.stores.opening import open_handle
 
         if source := open_handle(data, options):

@@ -18,7 +18,7 @@ from emstream.sources.locations import suggestion
 from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
-from emstream.text import counted
+from emstream.text import counted, listed
 
 __all__ = ["coslat", "open_vector"]
 
@@ -92,8 +92,16 @@ def _order(index: Any, axis: Axis) -> Array | None:
     """Where each of the axis's labels is in a pandas index, if all of them are there."""
     if index is None or axis.labels is None or not index.is_unique:
         return None
-    order: Array = index.get_indexer(axis.labels[:])
-    return order if (order >= 0).all() else None
+    labels = axis.labels[:]
+    order: Array = index.get_indexer(labels)
+    if (order >= 0).all():
+        return order
+    if labels.dtype.kind == "U" and index.inferred_type == "string":
+        raise InputError(
+            f"The weights or mask name their features, but lack {listed(map(repr, labels[order < 0].tolist()))}. "
+            "Add them, or give a plain array in the data's order."
+        )
+    return None
 
 
 def _stored(spec: str | os.PathLike[str], beside: Source, length: int, what: str, options: ReadOptions) -> Vector:
@@ -108,7 +116,8 @@ def _stored(spec: str | os.PathLike[str], beside: Source, length: int, what: str
         return open_store_vector(location, name, options)
     from emstream.sources.tables.vector import open_table_vector
 
-    return open_table_vector(location, name, length, options)
+    order = beside.layout.features.names if "feature" in what else None
+    return open_table_vector(location, name, length, options, order)
 
 
 def _file_and_name(spec: str, beside: Source, what: str) -> tuple[str, str | None]:
@@ -171,7 +180,7 @@ class _Numbers:
             return _TRUTHS[text.lower()] if text.lower() in _TRUTHS else float(text)
         except ValueError:
             raise InputError(
-                f"{self.called}: value {place + 1:,} is {text!r}, which is not a number. Give numbers, or true and false."
+                f"{self.called}: value {place + 1:,} is {text!r}, not a number. Give numbers, or true and false."
             ) from None
 
 

@@ -49,7 +49,7 @@ class SparseArraySource(Source):
     def read_bytes(self, rows: int, columns: int) -> int:
         starts, rows = self._matrix.indptr, max(1, min(rows, self.shape[0]))
         most = min(int((starts[rows:] - starts[:-rows]).max()), rows * columns)
-        return 2 * (most * (self.dtype.itemsize + starts.itemsize) + (rows + 1) * int(starts.itemsize))
+        return 2 * int(most * (self.dtype.itemsize + starts.itemsize) + (rows + 1) * starts.itemsize)
 
     def fingerprint(self) -> str:
         parts = (self._matrix.data, self._matrix.indices, self._matrix.indptr)

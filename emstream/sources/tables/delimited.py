@@ -105,8 +105,8 @@ class _Sheet:
 
     def _count_words(self, records: Records, words: Array) -> None:
         counts = words.sum(axis=0)
-        first = [(int(words[:, column].argmax()), column) for column in np.flatnonzero(counts * (self.n_words == 0))]
-        for row, column in sorted(first):
+        fresh = np.flatnonzero(counts * (self.n_words == 0)).tolist()
+        for row, column in sorted((int(words[:, column].argmax()), column) for column in fresh):
             self.strays[column] = self._stray(records[row : row + 1], self.numbers.height + row, column)
             if self.outline.numeric[column]:
                 raise self.strays[column]

@@ -50,7 +50,7 @@ class Split:
     def has_word(self, pattern: str) -> bool:
         """Whether, in most rows, a cell that is not a number matches."""
         found = self.records.total(matches(self.records.cells, pattern) & ~self.numbers)
-        return 2 * np.count_nonzero(found) >= len(self.records)
+        return 2 * int(np.count_nonzero(found)) >= len(self.records)
 
 
 def declared_delimiter(line: str) -> str | None:

@@ -11,7 +11,7 @@ _IDENTIFIER = re.compile(
 )
 _TIME = re.compile(r"time|timestamp|date|year|month|day|step|frame", re.IGNORECASE)
 _ENOUGH_ROWS = 5  # to tell that one row is unlike the others
-_LONG_RUN = 8  # values in random order are sorted once in 20,000 rows
+_LONG_RUN = 10  # so many values in random order are sorted once in two million rows
 
 
 def names_rows(column_name: str) -> bool:
@@ -25,54 +25,49 @@ def dates_rows(column_name: str, column: Array) -> bool:
 
 
 def counts_up(column: Array) -> bool:
-    return len(column) > 1 and _whole(column).all() and bool((np.diff(column) > 0).all())
+    return bool(len(column) > 1 and _whole(column).all() and (column[1:] > column[:-1]).all())
 
 
-def is_header(first: Array, rest: Array, hinted: bool) -> bool | None:
+def is_header(first: Array, rest: Array) -> bool | None:
     """Whether the numbers `first` are names, such as years or wavelengths, for the columns of `rest`; None if unsure.
 
-    `hinted` says that the row's other cells look like those of a header.
+    Such names are sorted. Two further signs that set them apart from the other rows settle it, and one leaves a doubt.
     """
-    if not len(rest) or not first.size or not _sorted(first):
+    steps = np.diff(first)
+    if not len(rest) or not first.size or not ((steps > 0).all() or (steps < 0).all()):
         return False
-    ordered = _in_step(first) and 2 * np.count_nonzero(_in_step(rest)) < len(rest)
-    years = _years(first) and 2 * np.count_nonzero(_years(rest)) < len(rest)
-    enough = len(rest) >= _ENOUGH_ROWS
-    distant = enough and _distant(first, rest)
-    only_whole = enough and _whole(first).all() and _whole(rest).mean() < 0.1
-    if hinted:
-        return bool(ordered or years or distant or only_whole)
-    if first.size > 1 and (years or (ordered and (distant or only_whole))):
+    enough, size = len(rest) >= _ENOUGH_ROWS, first.size
+    distant = _distant(first, rest, enough)
+    years = _whole(first).all() and ((first >= 1800) & (first <= 2100)).all()
+    if years and (distant or (size > 1 and (np.abs(rest - 2000) < 500).mean() < 0.1)):
         return True
-    return None if (ordered and first.size > 3 and enough) or (distant and first.size > 2) else False
+    even = size > 1 and _even(first) and _even(rest).mean() < 0.5
+    long_run = size >= _LONG_RUN and _sorted(rest).mean() < 0.5
+    only_whole = enough and _whole(first).all() and _whole(rest).mean() < 0.1
+    if size < 3:
+        return None if size == 2 and only_whole and first.tolist() == [0, 1] else False  # as pandas names columns
+    signs = sum(map(bool, (even, long_run, distant, only_whole)))
+    by_chance = even and (size < 4 or not enough)
+    return True if signs > 1 else None if signs and not by_chance else False
 
 
 def _whole(values: Array) -> Array:
-    whole: Array = values == np.round(values)
-    return whole
+    return np.asarray(values == np.round(values))
 
 
 def _sorted(rows: Array) -> Array:
+    """Ties and gaps allowed."""
     steps = np.diff(rows)
-    result: Array = (steps > 0).all(-1) | (steps < 0).all(-1)
-    return result
+    return ~np.asarray((steps > 0).any(-1) & (steps < 0).any(-1))
 
 
-def _in_step(rows: Array) -> Array:
-    """Sorted beyond chance: a long run, even steps, or 0, 1, 2 as pandas names columns."""
-    size, steps = rows.shape[-1], np.diff(rows)
-    even = np.isclose(steps, steps[..., :1]).all(-1) & (size > 2)
-    result: Array = (_sorted(rows) & (even | (size >= _LONG_RUN))) | (rows == np.arange(size)).all(-1)
-    return result
+def _even(rows: Array) -> Array:
+    steps = np.diff(rows)
+    return np.asarray(np.isclose(steps, steps[..., :1], atol=0).all(-1))
 
 
-def _years(rows: Array) -> Array:
-    result: Array = (_whole(rows) & (rows >= 1800) & (rows <= 2100)).all(-1) & _sorted(rows)
-    return result
-
-
-def _distant(first: Array, rest: Array) -> bool:
+def _distant(first: Array, rest: Array, enough: bool) -> bool:
     """Whether every value lies well outside its column's range."""
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
-    margin = 2 * (high - low)
-    return not ((first >= low - margin) & (first <= high + margin)).any()
+    margin = 2 * (high - low) if enough else np.full(first.size, 10 * np.fmax.reduce(np.abs(rest), axis=None))
+    return bool(margin.any() and not ((first >= low - margin) & (first <= high + margin)).any())

@@ -1,6 +1,7 @@
 """Where a text table's title ends and its data begin, and what its header and row labels are."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class _Head:
                 f"{name} has no rows of numbers at its start. If it is a table, check --delimiter and --skip-rows."
             )
         full = records[(records.widths >= self.width) & (records.filled(self.width) == 0)]
-        in_use = (lengths(full.columns(np.arange(self.width))).reshape(-1, self.width) > 0).any(axis=0)
+        in_use = lengths(full.columns(np.arange(self.width))).reshape(-1, self.width).sum(axis=0) > 0
         self.used = self.width - int(in_use[::-1].argmax())
         self.rows = records[(records.widths >= self.used) & (records.filled(self.width) == 0)]
         if not len(self.rows):
@@ -84,7 +85,7 @@ class _Head:
         self.decimal = options.decimal or decimal_mark(cells, self.delimiter, name)
         values, words = parse_numbers(cells, self.decimal)
         self.values, self.words = values.reshape(-1, self.width), words.reshape(-1, self.width)
-        self.numbers = ~np.isnan(self.values)
+        self.numbers: Any = ~np.isnan(self.values)
         self.numeric = self.numbers.any(axis=0) & (
             self.numbers.sum(axis=0) >= self.words[self.numbers.any(axis=1)].sum(axis=0)
         )
@@ -138,7 +139,7 @@ class _Head:
         """The fullest of the rows above the data that have words, and no numbers, in the numeric columns."""
         words, numbers = self.words[:, self.numeric].sum(axis=1), self.numbers[:, self.numeric].any(axis=1)
         detail = (self.rows.filled() <= 2) & self.words[:, 0] & (self.used > 3)  # such as 'Points,1024,,'
-        candidates, past_details = [], False
+        candidates, past_details = list[int](), False
         for row in range(start, len(self.rows)):
             if numbers[row] and (candidates or not detail[row]):
                 break
@@ -155,9 +156,8 @@ class _Head:
         words, numbers = self.words[row] & self.numeric, self.numbers[row] & self.numeric
         if words.sum() > numbers.sum() or (self.words[row, 0] and corner.lower() in _CORNERS):
             return True
-        hinted = bool(words.any() or self.words[row, 0] or not corner)
         with np.errstate(invalid="ignore", over="ignore"):
-            verdict = is_header(self.values[row, numbers], below[:, numbers], hinted)
+            verdict = is_header(self.values[row, numbers], below[:, numbers])
         return True if verdict else None if words.any() else verdict
 
     def _doubt(self, row: int) -> InputError:

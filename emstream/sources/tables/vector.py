@@ -24,8 +24,13 @@ _NO_DELIMITER = "\x1f"
 _BLOCK_CHARACTERS = 2**16
 
 
-def open_table_vector(location: str, name: str | None, length: int, options: ReadOptions) -> Vector:
-    """The column `name`, or else the file's one column or block of numbers, of about `length` values."""
+def open_table_vector(
+    location: str, name: str | None, length: int, options: ReadOptions, order: list[str] | None
+) -> Vector:
+    """The column `name`, or else the file's one column or block of numbers, of about `length` values.
+
+    Rows whose labels are the names in `order` are put in that order.
+    """
     origin = Origin(location, options.storage_options)
     with origin.open() as stream:
         if name is None and not is_parquet(stream):
@@ -41,7 +46,11 @@ def open_table_vector(location: str, name: str | None, length: int, options: Rea
         names = [*(text_name for text_name, _ in table.texts), *(table.names or ())]
         problem = "several columns" if name is None else f"no column called {name!r}"
         raise InputError(f"{origin.name} has {problem}. Name one as FILE:NAME, among {listed(map(repr, names))}.")
-    return found
+    if order is None or table.labels is None or len(found) != table.shape[0]:
+        return found
+    places = {label: place for place, label in enumerate(table.texts[table.labels][1][:].tolist())}
+    by_name = len(places) == len(found) and places.keys() >= set(order)
+    return found[:][[places[label] for label in order]] if by_name else found
 
 
 def _look(stream: BinaryIO, name: str, options: ReadOptions) -> tuple[bool, bool]:
