@@ -16,6 +16,11 @@ from emstream.sources.source import Source
 class NotFinite(Exception):
     """A kernel met an infinite value. Whoever read the tile finds the cell."""
 
+    OVERFLOW = (  # the message when there is no such cell
+        "Some values are so large that their squares overflow. "
+        "Rescale them, or name the value that marks a gap with --missing-value."
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Tile:
@@ -52,6 +57,12 @@ class SlabCache:
         self._lock = threading.Lock()
         self._slabs: dict[tuple[int, int], Matrix] = {}
         self._used = self._room = self._slab = 0
+        self._whole: Matrix = None
+
+    def keep_whole(self, source: Source) -> None:
+        """For a small matrix, which then serves any span."""
+        if self._whole is None:
+            self._whole = source.read(slice(0, source.shape[0]), slice(0, source.shape[1]), Scratch())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SlabCache, ()
@@ -62,6 +73,8 @@ class SlabCache:
         self._room, self._slab = room, slab
 
     def read(self, source: Source, rows: slice, scratch: Scratch) -> Matrix:
+        if self._whole is not None:
+            return self._whole[rows]
         key = (rows.start, rows.stop)
         if (values := self._slabs.get(key)) is not None:
             return values

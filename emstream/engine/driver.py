@@ -49,7 +49,7 @@ class Run(Record):
     state: Any  # a stage; in the end, the result
     swept: int = 0  # cells read by passes
     sampled: int = 0  # cells read by studies
-    history: tuple[tuple[float, float, float], ...] = ()  # passes, residual, log-likelihood
+    history: tuple[tuple[float, ...], ...] = ()  # passes, residual, log-likelihood
     tree: MergeTree = field(default_factory=MergeTree)  # the finished part of the next pass
 
 
@@ -76,6 +76,7 @@ class Driver:
     def finish(self, run: Run, problem: Any, max_passes: float = math.inf) -> Run:
         """Goes on until the state is a result, or the passes are spent and there is an estimate."""
         started = time.perf_counter()
+        self._keep_small_data()
         with signals_held(self._signals) if self.checkpoint else nullcontext():
             while isinstance(run.state, Stage):
                 if run.swept >= max_passes * self._cells and (estimate := run.state.estimate(problem)) is not None:
@@ -88,6 +89,13 @@ class Driver:
                 if self._signals or (isinstance(run.state, Stage) and (whole_pass or self._save_is_due())):
                     self._save(run)
         return run
+
+    def _keep_small_data(self) -> None:
+        source, budget = self.dataset.source, self.executor.budget
+        worthwhile = self._bytes <= SMALL_DATA and source.storage.read_cost > IN_MEMORY and self.executor.local
+        if worthwhile and (size := source.read_bytes(*source.shape)) <= budget.allowance // 4:
+            self.executor.budget = replace(budget, baseline=budget.baseline + size)
+            self.dataset.cache.keep_whole(source)
 
     def _advance(self, run: Run, problem: Any) -> Run:
         request = run.state.request(problem)
@@ -118,8 +126,7 @@ class Driver:
 
     def _room_for_slabs(self, footprint: Footprint, blocks: int) -> int:
         budget, cost = self.executor.budget, self.dataset.source.storage.read_cost
-        worthwhile = self._bytes <= SMALL_DATA or (budget.given and cost > UNCOMPRESSED)
-        if cost == IN_MEMORY or not worthwhile or not self.executor.local:
+        if not (budget.given and cost > UNCOMPRESSED and self.executor.local):
             return 0
         return int(0.9 * max(budget.cap - budget.peak(footprint, self.executor.threads, blocks), 0))
 

@@ -107,10 +107,7 @@ class _OverTiles:
                     yield from self._of_slab(slab, span, scratch, by_columns)
             except NotFinite:
                 dataset.refuse_bad_cells(slab, *((0, span.start) if by_columns else (span.start, 0)))
-                raise InputError(
-                    f"Values in {dataset.source.name} are so large that their squares overflow. "
-                    "Rescale them, or name the value that marks a gap with --missing-value."
-                ) from None
+                raise InputError(NotFinite.OVERFLOW) from None
 
     def _of_slab(self, slab: Tile, span: slice, scratch: Scratch, by_columns: bool) -> Iterator[Any]:
         if by_columns:

@@ -56,7 +56,7 @@ def read_spans(dataset: Dataset, rows: Array) -> Iterator[Array]:
 
 def rows_decoded(dataset: Dataset, rows: Array) -> int:
     chunk = dataset.source.storage.row_chunk
-    return min((np.count_nonzero(np.diff(rows // chunk)) + 1) * chunk, dataset.shape[0])
+    return min((int(np.count_nonzero(np.diff(rows // chunk))) + 1) * chunk, dataset.shape[0])
 
 
 def gather(dataset: Dataset, rows: Array, scratch: Scratch) -> Tile:

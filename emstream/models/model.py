@@ -87,7 +87,9 @@ class Model:
     @property
     def gain(self) -> Array:
         """(p,) what a centred feature is multiplied by; zero for one that takes no part."""
-        gain = np.isfinite(self.mean[0]).astype(np.float64)
+        gain: Array = np.isfinite(self.mean[0]).astype(np.float64)
         if self.feature_weight is not None:
             gain = gain * np.sqrt(self.feature_weight)
-        return gain if self.scale is None else np.divide(gain, self.scale, out=gain, where=gain > 0)
+        if self.scale is not None:
+            np.divide(gain, self.scale, out=gain, where=gain > 0)
+        return gain

@@ -1,0 +1,110 @@
+"""A tile minus a shift, with its gaps set to zero. Sparse tiles stay sparse: their shift is implicit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstream.arrays import Array, Matrix, Scratch, is_sparse
+from emstream.engine.dataset import NotFinite, Tile
+from emstream.models.moments import ColumnSums
+
+
+@dataclass(frozen=True, eq=False)
+class DenseCentred:
+    cells: Array  # (rows, p), in the scratch
+    observed: Array | None  # (rows, p) bool; None when the tile is complete
+    weights: Array | None
+
+    def times(self, vectors: Array) -> Array:
+        """(rows, b) from (b, p)."""
+        products: Array = self.cells @ vectors.T
+        return products
+
+    def combine(self, coefficients: Array) -> Array:
+        """(b, p) weighted combinations of the rows, from (rows, b)."""
+        combinations: Array = _weighted(coefficients, self.weights).T @ self.cells
+        return combinations
+
+    def column_sums(self) -> ColumnSums:
+        cells, weights = self.cells, self.weights
+        sums = self.combine(np.ones((len(cells), 1), cells.dtype))[0]
+        if weights is None:
+            squares = np.einsum("ij,ij->j", cells, cells)
+        else:
+            squares = np.einsum("i,ij,ij->j", weights.astype(cells.dtype), cells, cells)
+        if self.observed is None:
+            return ColumnSums(len(cells), len(cells) if weights is None else weights.sum(), sums, squares)
+        occupied = self.observed.any(axis=1)
+        rows = int(occupied.sum())
+        absent = rows - self.observed.view(np.uint8).sum(axis=0, dtype=np.int32)
+        if weights is None:
+            return ColumnSums(rows, rows, sums, squares, absent, absent)
+        lost = np.einsum("i,ij->j", weights * occupied, ~self.observed)
+        return ColumnSums(rows, weights[occupied].sum(), sums, squares, absent, lost)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCentred:
+    matrix: Matrix  # CSR, not shifted; a gap holds its column's shift
+    shift: Array
+    gaps: Array | None  # positions in matrix.data
+    weights: Array | None
+
+    def times(self, vectors: Array) -> Array:
+        products: Array = self.matrix @ vectors.T - vectors @ self.shift
+        return products
+
+    def combine(self, coefficients: Array) -> Array:
+        coefficients = _weighted(coefficients, self.weights)
+        combinations: Array = self.matrix.T @ coefficients
+        combinations -= np.outer(self.shift, coefficients.sum(axis=0, dtype=np.float64).astype(self.shift.dtype))
+        return combinations.T
+
+    def column_sums(self) -> ColumnSums:
+        (rows, p), shift = self.matrix.shape, self.shift.astype(np.float64)
+        columns = self.matrix.indices.astype(np.intp)
+        weight = rows if self.weights is None else self.weights.sum()
+        each = None if self.weights is None else np.repeat(self.weights, np.diff(self.matrix.indptr))
+        deviations = self.matrix.data - shift[columns]
+        weighted = deviations if each is None else deviations * each
+        stored = np.bincount(columns, minlength=p)
+        zeros = np.where(stored < rows, weight - (stored if each is None else np.bincount(columns, each, p)), 0)
+        sums = np.bincount(columns, weighted, p) - zeros * shift
+        squares = np.bincount(columns, weighted * deviations, p) + zeros * shift**2
+        if self.gaps is None:
+            return ColumnSums(rows, weight, sums, squares)
+        lost = np.bincount(columns[self.gaps], None if each is None else each[self.gaps], p)
+        return ColumnSums(rows, weight, sums, squares, np.bincount(columns[self.gaps], minlength=p), lost)
+
+
+def _weighted(coefficients: Array, weights: Array | None) -> Array:
+    return coefficients if weights is None else coefficients * weights.astype(coefficients.dtype)[:, None]
+
+
+def centre(tile: Tile, shift: Array, scratch: Scratch) -> DenseCentred | SparseCentred:
+    """In the shift's type."""
+    if not is_sparse(tile.values):
+        return centre_densely(tile, shift, scratch)
+    values = tile.values
+    cells, gaps = values.data.astype(shift.dtype, copy=False), None
+    if values.dtype.kind == "f" and not np.isfinite(cells).all():
+        if np.isinf(cells).any():
+            raise NotFinite
+        cells, gaps = cells.copy(), np.flatnonzero(np.isnan(cells))
+        cells[gaps] = shift[values.indices[gaps]]
+    matrix = values if cells is values.data else type(values)((cells, values.indices, values.indptr), values.shape)
+    return SparseCentred(matrix, shift, gaps, tile.weights)
+
+
+def centre_densely(tile: Tile, shift: Array, scratch: Scratch) -> DenseCentred:
+    values = tile.dense().values
+    cells = np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype), casting="same_kind")
+    if values.dtype.kind != "f" or np.isfinite(np.ones(len(cells), cells.dtype) @ cells).all():
+        return DenseCentred(cells, None, tile.weights)
+    observed = np.equal(cells, cells, out=scratch.take("observed", cells.shape, bool))
+    # Multiplying the bits by 0 or 1 is several times faster than a masked assignment, which branches on every cell.
+    bits = cells.view(f"i{cells.itemsize}")
+    np.multiply(bits, observed, out=bits)
+    if np.isinf(cells.max(initial=0)) or np.isinf(cells.min(initial=0)):
+        raise NotFinite
+    return DenseCentred(cells, observed, tile.weights)

@@ -1,0 +1,52 @@
+"""Kernels for complete data: products of the shifted rows Z with themselves. Gaps count as zeros of Z.
+
+With an orthonormal basis Q, the E-step is X = Q Z' and the statistic X Z is n Q S (Roweis 1998, section 2).
+Products are in the shift's type; the sums across tiles are float64.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.dataset import NotFinite, Tile
+from emstream.engine.statistics import Sums
+from emstream.models.centring import centre, centre_densely
+from emstream.models.moments import ColumnSums
+
+
+@dataclass(frozen=True, eq=False)
+class Products(Sums):
+    image: Array  # (b, p): basis Z' Z
+    columns: ColumnSums | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Multiply:
+    """basis Z' Z, where no basis means the identity. With `measure`, the column sums ride along."""
+
+    shift: Array  # (p,)
+    basis: Array | None  # (b, p)
+    measure: bool = False
+
+    def __call__(self, tile: Tile, scratch: Scratch) -> Products:
+        products = self._scatter(tile, scratch) if self.basis is None else self._project(self.basis, tile, scratch)
+        squares = products.image if products.columns is None else products.columns.squares
+        if np.isfinite(products.image).all() and np.isfinite(squares).all():
+            return products
+        if self.shift.dtype == np.float64:
+            raise NotFinite
+        basis = None if self.basis is None else self.basis.astype(np.float64)
+        return replace(self, shift=self.shift.astype(np.float64), basis=basis)(tile, scratch)
+
+    def _project(self, basis: Array, tile: Tile, scratch: Scratch) -> Products:
+        rows = centre(tile, self.shift, scratch)
+        return Products(rows.combine(rows.times(basis)), rows.column_sums() if self.measure else None)
+
+    def _scatter(self, tile: Tile, scratch: Scratch) -> Products:
+        rows = centre_densely(tile, self.shift, scratch)
+        columns, cells = rows.column_sums() if self.measure else None, rows.cells
+        if rows.weights is not None:
+            cells *= np.sqrt(rows.weights).astype(cells.dtype)[:, None]
+        scatter = np.matmul(cells.T, cells, out=scratch.take("scatter", (cells.shape[1],) * 2, cells.dtype))
+        return Products(scatter, None if columns is None else replace(columns, squares=scatter.diagonal()))

@@ -1,0 +1,86 @@
+"""Anderson mixing of EM steps (Walker and Ni 2011), written once for gaps, factor analysis and mixtures.
+
+Parameters are packed so that every part is a relative change: rows of W and the mean over their natural lengths, and
+variances and weights in logs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.records import Record
+from emstream.models.gaussians import Gaussians
+from emstream.models.linear import row_norms
+
+_RIDGE = 1e-10
+_LEAST_WEIGHT = 1e-200
+_LARGEST_LOG_STEP = 2.0
+
+
+def natural_lengths(gaussians: Gaussians) -> Array:
+    """(M, k + 1, 1): the standard deviation along each row of W, and the least of them for the mean."""
+    noise = gaussians.noise.mean(axis=1, keepdims=True)
+    rows = np.sqrt(row_norms(gaussians.loadings) ** 2 + noise)
+    least = rows.min(axis=1, keepdims=True) if rows.size else np.sqrt(noise)
+    return np.concatenate([rows, least], axis=1)[..., None]
+
+
+def distance(start: Gaussians, end: Gaussians) -> float:
+    """The largest relative change in any axis, mean, noise variance or (as a probability) weight."""
+    rows = row_norms(end.coefficients - start.coefficients) / natural_lengths(start)[..., 0]
+    return float(
+        max(rows.max(), np.abs(np.log(end.noise / start.noise)).max(), np.abs(end.weights - start.weights).max())
+    )
+
+
+def _pack(gaussians: Gaussians, lengths: Array) -> Array:
+    noise = np.log(gaussians.noise) / np.sqrt(gaussians.shape[2])
+    weights = np.log(np.maximum(gaussians.weights, _LEAST_WEIGHT))
+    return np.concatenate([(gaussians.coefficients / lengths).ravel(), noise.ravel(), weights])
+
+
+def _moved(gaussians: Gaussians, change: Array, lengths: Array) -> Gaussians:
+    clusters, k, p = gaussians.shape
+    rows, noise, weights = np.split(change, np.cumsum([clusters * (k + 1) * p, clusters * p]))
+    coefficients = gaussians.coefficients + rows.reshape(clusters, k + 1, p) * lengths
+    noise = gaussians.noise * np.exp(
+        np.clip(noise.reshape(clusters, p) * np.sqrt(p), -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
+    )
+    weights = gaussians.weights * np.exp(np.clip(weights, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
+    return Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixer(Record):
+    """The latest EM step and its target, and float32 differences between earlier ones."""
+
+    lengths: Array
+    step: Array
+    target: Array
+    step_changes: tuple[Array, ...] = ()
+    target_changes: tuple[Array, ...] = ()
+
+    @classmethod
+    def after(cls, earlier: "Mixer | None", start: Gaussians, target: Gaussians, depth: int) -> "Mixer":
+        lengths = natural_lengths(start) if earlier is None else earlier.lengths
+        packed = _pack(target, lengths)
+        step = packed - _pack(start, lengths)
+        if earlier is None:
+            return cls(lengths, step, packed)
+        step_changes = (*earlier.step_changes, (step - earlier.step).astype(np.float32))
+        target_changes = (*earlier.target_changes, (packed - earlier.target).astype(np.float32))
+        return cls(lengths, step, packed, step_changes[-depth:], target_changes[-depth:])
+
+    def extrapolate(self, target: Gaussians) -> Gaussians:
+        """The mixture of recent targets whose steps most nearly cancel."""
+        changes = self.step_changes
+        if not changes:
+            return target
+        gram = np.array([[np.einsum("i,i->", a, b, dtype=np.float64) for b in changes] for a in changes])
+        ridge = np.diag(_RIDGE * gram.diagonal() + np.finfo(np.float64).tiny)
+        mix = np.linalg.solve(gram + ridge, [change @ self.step for change in changes])
+        correction = -sum(share * change for share, change in zip(mix, self.target_changes, strict=True))
+        # Near a saddle the steps grow, and mixing would walk back into it: lengthen the plain step instead.
+        backwards = (self.step + correction) @ self.step < 0
+        return _moved(target, self.step if backwards else correction, self.lengths)

@@ -1,0 +1,106 @@
+"""One density model for each class, all fitted in the same passes."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.dataset import Tile
+from emstream.engine.driver import Stage
+from emstream.engine.passes import Pass, Study, side_by_side
+from emstream.engine.records import Record
+from emstream.engine.statistics import Several
+from emstream.models.moments import Moments
+from emstream.models.products import Products
+from emstream.models.solution import Solution
+from emstream.solvers.online import Preview
+from emstream.solvers.problem import Problem
+from emstream.solvers.requests import products_pass, survey_study
+from emstream.solvers.start import Survey
+from emstream.solvers.survey import guess
+
+
+@dataclass(frozen=True, eq=False)
+class ClassSolutions(Record):
+    solutions: tuple[Solution, ...]
+    pooled: Moments
+
+    def progress(self) -> tuple[float, float]:
+        weights = [solution.frame.moments.weight for solution in self.solutions]
+        likelihood = np.average([solution.log_likelihood for solution in self.solutions], weights=weights)
+        return float(np.max([solution.residual for solution in self.solutions])), float(likelihood)
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling(Stage):
+    """Classes share one scale, so a first pass takes the moments of all rows."""
+
+    classes: int
+    shift: Array | None = None
+
+    def request(self, problem: Problem) -> Pass | Study:
+        if self.shift is None:
+            return survey_study(problem, partial(self._with_shift, problem), 0)
+        return products_pass(problem, self.shift, np.empty((0, len(self.shift))), measure=True)
+
+    def _with_shift(self, problem: Problem, sample: Tile) -> "Pooling":
+        return replace(self, shift=guess(problem, sample, 0).shift.astype(np.float64))
+
+    def step(self, problem: Problem, answer: "Pooling | Products | None") -> Stage:
+        if isinstance(answer, Pooling):
+            return answer
+        assert self.shift is not None
+        pooled = answer.columns.moments(self.shift) if answer and answer.columns else Moments.empty(len(self.shift))
+        problem.checked_frame(pooled)
+        return Together(pooled, (Preview() if problem.solver == "online" else Survey(),) * self.classes)
+
+
+@dataclass(frozen=True, eq=False)
+class Together(Stage):
+    """Each class follows its own stages. Samples are studied in turn; passes of one kind are shared."""
+
+    pooled: Moments
+    states: tuple[Any, ...]
+
+    def _problem_of(self, problem: Problem, label: int) -> Problem:
+        init = problem.class_inits[label] if problem.class_inits else None
+        past = problem.class_pasts[label] if problem.class_pasts else None
+        return replace(problem, label=label, pooled=self.pooled, lenient=True, init=init, past=past)
+
+    def _requests(self, problem: Problem) -> dict[int, Any]:
+        requests = {
+            label: state.request(self._problem_of(problem, label))
+            for label, state in enumerate(self.states)
+            if isinstance(state, Stage)
+        }
+        for label, request in requests.items():
+            if isinstance(request, Study):
+                return {label: request}
+        batch = next(iter(requests.values())).batch
+        return {label: request for label, request in requests.items() if request.batch == batch}
+
+    def request(self, problem: Problem) -> Pass | Study:
+        requests = list(self._requests(problem).values())
+        return requests[0] if isinstance(requests[0], Study) else side_by_side(requests)
+
+    def step(self, problem: Problem, answer: Any) -> Stage | ClassSolutions:
+        states, labels = list(self.states), list(self._requests(problem))
+        answers = answer.parts if isinstance(answer, Several) else (answer,) * len(labels)
+        for label, part in zip(labels, answers, strict=True):
+            states[label] = states[label].step(self._problem_of(problem, label), part)
+        if any(isinstance(state, Stage) for state in states):
+            return replace(self, states=tuple(states))
+        return ClassSolutions(tuple(states), self.pooled)
+
+    def estimate(self, problem: Problem) -> ClassSolutions | None:
+        solutions = tuple(
+            state.estimate(self._problem_of(problem, label)) if isinstance(state, Stage) else state
+            for label, state in enumerate(self.states)
+        )
+        return None if None in solutions else ClassSolutions(solutions, self.pooled)
+
+    def progress(self) -> tuple[float, float]:
+        return float(np.max([state.progress()[0] for state in self.states])), math.nan

@@ -1,0 +1,261 @@
+"""Online fits: one pass, with an M-step after each mini-batch. The same stages fold new rows into a saved model.
+
+A mini-batch is every m-th block, so it spans the whole store even when the rows are sorted. Each counts for its share
+of the rows seen so far, so there is no learning rate. On complete data the past is a sketch of the covariance, a few
+more axes than k; otherwise it is the model itself. Either way the state is O(kp), and the answer is approximate.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.dataset import Tile
+from emstream.engine.driver import Stage
+from emstream.engine.passes import Pass, Study, side_by_side
+from emstream.engine.statistics import Several, fold
+from emstream.models.expectation import Expectations, expect_of_model
+from emstream.models.gaussians import Gaussians, Inference
+from emstream.models.linear import (
+    falling_eigenpairs,
+    leading_factor,
+    orthonormal_beyond,
+    orthonormal_in_order,
+    principal_axes,
+)
+from emstream.models.maximisation import maximise
+from emstream.models.moments import Frame, Moments, divide
+from emstream.models.products import Products
+from emstream.models.solution import Solution, Spectrum, from_gaussians, from_spectrum
+from emstream.solvers.anderson import distance
+from emstream.solvers.in_memory import on_rows, solve, summarise
+from emstream.solvers.priors import in_frame, prior_of
+from emstream.solvers.problem import Prior, Problem
+from emstream.solvers.requests import basis_width, dense_sample_study, expectation_pass, products_pass, survey_study
+from emstream.solvers.start import Survey
+from emstream.solvers.survey import guess
+
+_BATCHES = 16
+_SPARE = 16
+_SAMPLE_STEPS = 100
+_FOLD_STEPS = 20
+_NYSTROM_CUTOFF = {4: 1e-6, 8: 1e-14}  # by the products' item size
+
+
+def online_width(problem: Problem) -> int:
+    return basis_width(problem, problem.k + _SPARE)
+
+
+def _batches(problem: Problem) -> int:
+    return min(max(problem.shape[0] * problem.row_bytes // 2**25, 1), _BATCHES)
+
+
+def _in_batch(problem: Problem, request: Pass, done: int) -> Pass:
+    batches = _batches(problem)
+    return replace(request, batch=(int(problem.rng(2).permutation(batches)[done]), batches))
+
+
+@dataclass(frozen=True, eq=False)
+class Preview(Stage):
+    by_likelihood: bool = False
+
+    def request(self, problem: Problem) -> Study:
+        past_has_gaps = problem.past is not None and not problem.frame(problem.past.moments).complete
+        if self.by_likelihood or problem.mixture or not problem.isotropic or past_has_gaps:
+            return dense_sample_study(problem, partial(_fit_sample, problem))
+        return survey_study(problem, partial(_sketch_sample, problem), online_width(problem))
+
+
+def _sketch_sample(problem: Problem, sample: Tile) -> Stage:
+    """A batch of no more rows than the sketch has axes needs no preview: any vectors capture all of it."""
+    width, past = online_width(problem), problem.past
+    found = guess(problem, sample, width if width < min(problem.shape) else 0)
+    moments = Moments.empty(problem.shape[1]) if past is None else past.moments
+    if not problem.frame(moments.joined(found.moments)).complete:
+        return Preview(by_likelihood=True)
+    factor = np.empty((0, problem.shape[1])) if past is None else past.factor * math.sqrt(moments.weight)
+    weight = found.moments.weight * problem.shape[0] / max(len(sample), 1)
+    preview = np.sqrt(weight * np.maximum(found.values, 0))[:, None] * divide(
+        found.vectors, problem.gain(found.moments)
+    )
+    return Sketching(moments, factor, found.moments, preview, found.shift).aimed(problem)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketching(Stage):
+    moments: Moments  # of the rows so far
+    factor: Array  # rows whose outer products sum to the leading part of their scatter about the origin
+    sampled: Moments
+    preview: Array  # the same as `factor` for all new rows, going by the sample
+    shift: Array
+    done: int = 0
+    probes: Array | None = None
+
+    def aimed(self, problem: Problem) -> "Sketching":
+        """The next batch is multiplied by the axes that the whole now seems to have."""
+        width, gain = online_width(problem), problem.gain(self.moments.joined(self.sampled))
+        expected = np.vstack([self.factor, math.sqrt(1 - self.done / _batches(problem)) * self.preview])
+        axes = orthonormal_beyond(leading_factor(expected, gain, width - 1) * gain, expected[:0])
+        random = problem.rng(3 + self.done).standard_normal((width - len(axes), len(gain))) * (gain > 0)
+        return replace(
+            self, probes=(np.vstack([axes, orthonormal_beyond(random, axes)]) * gain).astype(self.shift.dtype)
+        )
+
+    def request(self, problem: Problem) -> Pass:
+        return _in_batch(
+            problem, products_pass(problem, self.shift, self.probes, online_width(problem), True), self.done
+        )
+
+    def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
+        state = replace(self, done=self.done + 1)
+        if answer is not None and answer.columns is not None:
+            batch = answer.columns.moments(self.shift)
+            moments = self.moments.joined(batch)
+            if not problem.frame(moments).complete or _features_differ(self.moments, batch, problem):
+                return Preview(by_likelihood=True)
+            rows = np.vstack([self.factor, self._factor_of(batch, answer.image), self._between(problem, batch)])
+            state = replace(
+                state, moments=moments, factor=leading_factor(rows, problem.gain(moments), online_width(problem))
+            )
+        return state.aimed(problem) if state.done < _batches(problem) else state._solution(problem)
+
+    def _factor_of(self, batch: Moments, image: Array) -> Array:
+        """Nystrom's approximation of the batch's scatter A from Q A: (Q A)' (Q A Q')^-1 (Q A), one EM step from Q."""
+        assert self.probes is not None
+        offset = np.where(batch.count > 0, batch.mean - self.shift, 0.0)
+        image = image - batch.weight * np.outer(self.probes @ offset, offset)
+        values, mixes = falling_eigenpairs(image @ self.probes.T)
+        level = max(values.max(initial=0.0), batch.weight * ((self.probes @ offset) ** 2).max(initial=0.0))
+        keep = values > _NYSTROM_CUTOFF[self.shift.itemsize] * level
+        factor: Array = (mixes[keep] / np.sqrt(values[keep])[:, None]) @ image
+        return factor
+
+    def _between(self, problem: Problem, batch: Moments) -> Array:
+        """The scatter that comes from the batch's mean."""
+        if not problem.options.center:
+            return math.sqrt(batch.weight) * batch.mean * (batch.count > 0)
+        weight = self.moments.weight * batch.weight / ((self.moments.weight + batch.weight) or 1.0)
+        return math.sqrt(weight) * (batch.mean - self.moments.mean) * (batch.count > 0)
+
+    def _solution(self, problem: Problem) -> Solution:
+        frame = problem.checked_frame(self.moments)
+        values, axes = principal_axes(self.factor[:, frame.live] * frame.gain / math.sqrt(self.moments.weight))
+        k = problem.k_in(frame)
+        if len(values) < k:
+            values, axes = np.pad(values, (0, k - len(values))), orthonormal_in_order(axes, k)
+        return replace(
+            from_spectrum(frame, Spectrum(values, axes, np.full(k, np.nan), True), "online"), residual=math.nan
+        )
+
+
+def _features_differ(past: Moments, batch: Moments, problem: Problem) -> bool:
+    differ = ((past.count > 0) != (batch.count > 0)) & (problem.gain(past) > 0)
+    return bool(past.weight and batch.weight and differ.any())
+
+
+def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
+    """The sample counts as rows of its own; the pass that follows then counts for the rest."""
+    local = replace(on_rows(problem, sample), solver="accelerated", past=None, single=False)
+    found = guess(local, sample, 0)
+    if problem.past is None:
+        fitted = prior_of(solve(Survey(), local, sample, _SAMPLE_STEPS))
+    else:
+        fitted = _fold_in(local, problem.past, sample, found.moments)
+    stage = Stepwise(
+        fitted, Moments.empty(problem.shape[1]), found.moments, found.shift, len(sample) / problem.shape[0]
+    )
+    return stage if len(sample) < problem.shape[0] else stage.solution(problem, fitted.moments)
+
+
+def _fold_in(problem: Problem, past: Prior, rows: Tile, moments: Moments) -> Prior:
+    frame = problem.checked_frame(_joined(past.moments, moments))
+    start, scratch = _start(problem, past, frame), Scratch()
+    current = start
+    for _ in range(_FOLD_STEPS if moments.weight else 0):
+        sums = summarise(expectation_pass(problem, frame, Inference(current, frame.origin, frame.gain)), rows, scratch)
+        current, previous = _maximised(problem, frame, past, current, sums), current
+        if distance(previous, current) <= max(problem.options.tol, 0.1 * distance(start, current)):
+            break
+    return _as_prior(frame, current)
+
+
+def _joined(past: Moments, new: Moments) -> Moments:
+    """A feature that only one side saw has gaps."""
+    joined = past.joined(new)
+    differ = ((past.count > 0) != (new.count > 0)) & bool(past.weight and new.weight)
+    return replace(joined, has_gaps=joined.has_gaps | differ)
+
+
+def _start(problem: Problem, prior: Prior, frame: Frame) -> Gaussians:
+    """EM never moves a loading that is zero or missing, so such ones start small and random."""
+    gaussians = in_frame(prior, frame)
+    clusters, k, p = gaussians.shape
+    noise = problem.constraints(frame).pooled(gaussians.noise, np.ones((clusters, p)), gaussians.noise)
+    loadings = np.pad(gaussians.loadings, ((0, 0), (0, problem.k_in(frame) - k), (0, 0)))
+    small = problem.rng(4).standard_normal(loadings.shape) * np.sqrt(noise / (100 * p))[:, None]
+    return replace(gaussians, loadings=np.where(loadings.any(axis=2, keepdims=True), loadings, small), noise=noise)
+
+
+def _maximised(problem: Problem, frame: Frame, past: Prior, current: Gaussians, sums: Expectations) -> Gaussians:
+    share = past.moments.count[frame.live] / past.moments.weight
+    earlier = expect_of_model(in_frame(past, frame), past.moments.weight, share, current)
+    return maximise(current, fold(earlier, sums), problem.constraints(frame)).expanded(current)
+
+
+def _as_prior(frame: Frame, gaussians: Gaussians) -> Prior:
+    return prior_of(from_gaussians(frame, gaussians, "online", True, math.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class Stepwise(Stage):
+    fitted: Prior  # to the past, the sample and the batches so far
+    seen: Moments  # of those batches
+    sampled: Moments
+    shift: Array
+    sampled_share: float
+    done: int = 0
+    frame_moments: Moments | None = None  # set when a batch brought features that `fitted` has not seen
+
+    def _frame(self, problem: Problem) -> Frame:
+        return problem.frame(self.frame_moments or self.fitted.moments)
+
+    def request(self, problem: Problem) -> Pass:
+        frame = self._frame(problem)
+        inference = Inference(_start(problem, self.fitted, frame), frame.origin, frame.gain)
+        gappy = replace(frame, moments=replace(frame.moments, has_gaps=np.ones(problem.shape[1], bool)))
+        moments = products_pass(
+            replace(problem, sparse=False), self.shift, np.empty((0, len(self.shift))), measure=True
+        )
+        return _in_batch(problem, side_by_side([moments, expectation_pass(problem, gappy, inference)]), self.done)
+
+    def step(self, problem: Problem, answer: Several | None) -> Stage | Solution:
+        state = replace(self, done=self.done + 1, frame_moments=None)
+        if answer is not None and answer.parts[0] is not None:
+            frame, batch, rest = (
+                self._frame(problem),
+                answer.parts[0].columns.moments(self.shift),
+                1 - self.sampled_share,
+            )
+            moments = _joined(self.fitted.moments, batch.reweighted(rest))
+            if problem.frame(moments).size > frame.size:
+                return replace(self, frame_moments=moments)
+            past = replace(self.fitted, moments=self.fitted.moments.reweighted(1 / rest))
+            stepped = _maximised(problem, frame, past, _start(problem, self.fitted, frame), answer.parts[1])
+            state = replace(
+                state, fitted=replace(_as_prior(frame, stepped), moments=moments), seen=_joined(self.seen, batch)
+            )
+        if state.done < _batches(problem):
+            return state
+        return state.solution(
+            problem, state.seen if problem.past is None else _joined(problem.past.moments, state.seen)
+        )
+
+    def solution(self, problem: Problem, moments: Moments) -> Solution:
+        problem.checked_frame(moments)
+        frame = problem.frame(moments, as_asked=True)
+        gaussians = in_frame(self.fitted, frame)
+        if problem.isotropic:
+            gaussians = replace(gaussians, noise=gaussians.noise.mean(axis=1, keepdims=True) * np.ones(frame.size))
+        return from_gaussians(frame, gaussians, "online", True, math.nan)

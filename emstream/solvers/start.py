@@ -1,0 +1,107 @@
+"""How a batch fit begins: a sample, then a first pass on which the mean, variances and gap detection ride."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.dataset import Tile
+from emstream.engine.driver import Stage
+from emstream.engine.passes import Pass, Study
+from emstream.errors import InputError
+from emstream.models.linear import orthonormal_beyond
+from emstream.models.moments import Moments
+from emstream.models.products import Products
+from emstream.models.solution import Solution, Spectrum
+from emstream.solvers.accelerated import Accelerated
+from emstream.solvers.conclude import conclude
+from emstream.solvers.covariance import Covariance, Ritz
+from emstream.solvers.direct import WholeCovariance
+from emstream.solvers.likelihood import Likelihood
+from emstream.solvers.priors import in_frame
+from emstream.solvers.problem import Problem
+from emstream.solvers.requests import basis_width, products_pass, survey_study
+from emstream.solvers.roweis import Roweis
+from emstream.solvers.seeding import Seeding
+from emstream.solvers.survey import Guess, guess
+
+# A direction that lives only in unsampled rows is found because some vectors are random, and the rest slightly so.
+_RANDOM_VECTORS = 2
+_RANDOM_PART = 1e-2
+_FAR_SHIFT = {4: 1e2, 8: 1e6}  # (mean - shift)^2 / variance beyond which the sums cancel, by the products' item size
+
+
+def first_width(problem: Problem) -> int:
+    """Vectors in the first pass. A mixture takes only moments from it."""
+    if problem.mixture or problem.k == 0 or problem.solver == "covariance":
+        return 0
+    return problem.k if problem.solver == "em" else basis_width(problem, problem.k)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Stage):
+    def request(self, problem: Problem) -> Study:
+        return survey_study(problem, partial(_first_pass, problem), first_width(problem))
+
+
+def _first_pass(problem: Problem, sample: Tile) -> "FirstPass":
+    """Roweis's EM starts at random, as in the paper."""
+    width = first_width(problem)
+    found = guess(problem, sample, 0 if problem.solver == "em" else width)
+    if problem.solver == "covariance":
+        return FirstPass(found.shift, None)
+    gain = problem.gain(found.moments)
+    return FirstPass(found.shift, (_starting_vectors(problem, found, gain, width) * gain).astype(found.shift.dtype))
+
+
+def _starting_vectors(problem: Problem, found: Guess, gain: Array, width: int) -> Array:
+    """Those of --init as they are, then the sample's, then random ones."""
+    p, room = len(gain), width - _RANDOM_VECTORS * (problem.solver != "em")
+    random = problem.rng(1).standard_normal((width, p)) * (gain > 0) / np.sqrt(p)
+    chosen = np.empty((0, p))
+    if problem.init is not None and width:
+        given = problem.init.probes[: max(room, problem.k)]
+        chosen = orthonormal_beyond(np.divide(given, gain, out=np.zeros_like(given), where=gain > 0), chosen)
+    sampled = found.vectors[len(chosen) : max(room, 0)]
+    chosen = np.vstack([chosen, orthonormal_beyond(sampled + _RANDOM_PART * random[: len(sampled)], chosen)])
+    return np.vstack([chosen, orthonormal_beyond(random[len(chosen) :], chosen)])
+
+
+@dataclass(frozen=True, eq=False)
+class FirstPass(Stage):
+    shift: Array
+    probes: Array | None  # None for the whole covariance
+    repeated: bool = False
+
+    def request(self, problem: Problem) -> Pass:
+        return products_pass(problem, self.shift, self.probes, measure=True)
+
+    def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
+        if answer is None or answer.columns is None:
+            raise InputError("No row has any weight, so there is nothing to fit. Check --sample-weight.")
+        moments = answer.columns.moments(self.shift)
+        frame = problem.checked_frame(moments)
+        if not self.repeated and self._shift_was_far(moments):
+            return replace(self, shift=moments.shift().astype(self.shift.dtype), repeated=True)
+        covariance = Covariance(frame, self.shift, answer.columns.sums[frame.live] / moments.weight)
+        init, k = problem.init, problem.k_in(frame)
+        if init and init.gaussians.shape[:2] == (problem.options.clusters, k) and not problem.has_closed_form(frame):
+            return Likelihood.begin(problem, frame, in_frame(init, frame))
+        if problem.mixture:
+            return Seeding(frame)
+        if k == 0:
+            return conclude(problem, frame, Spectrum(np.empty(0), np.empty((0, frame.size)), np.empty(0), True))
+        if self.probes is None:
+            return WholeCovariance(covariance).step(problem, answer)
+        if problem.solver == "em":
+            return Roweis(covariance, self.probes).step(problem, answer)
+        return Accelerated(covariance, Ritz.empty(frame.size), self.probes).step(problem, answer)
+
+    def _shift_was_far(self, moments: Moments) -> bool:
+        """As for a feature that the sample never saw."""
+        offset = np.where(moments.count > 0, moments.mean - self.shift, 0.0)
+        rounding = 4 * np.spacing(np.abs(self.shift))
+        return bool(
+            ((offset**2 > _FAR_SHIFT[self.shift.itemsize] * moments.variance) & (np.abs(offset) > rounding)).any()
+        )

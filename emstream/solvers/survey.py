@@ -1,0 +1,76 @@
+"""What a sample suggests: a shift near the mean, the leading axes, and whether float32 will do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch, is_sparse
+from emstream.engine.dataset import Tile
+from emstream.engine.records import Record
+from emstream.models.linear import orthonormal_beyond
+from emstream.models.moments import Moments
+from emstream.solvers.covariance import Covariance, Ritz
+from emstream.solvers.in_memory import on_rows, summarise
+from emstream.solvers.problem import Problem
+from emstream.solvers.requests import history_length, products_pass
+
+_LANCZOS_STEPS = 3
+_SINGLE_RANGE = 1e12  # deviations beyond this, or below its inverse, have squares that float32 cannot sum
+
+
+@dataclass(frozen=True, eq=False)
+class Guess(Record):
+    moments: Moments  # of the sample
+    shift: Array  # in the type of the products
+    values: Array
+    vectors: Array  # orthonormal, over all columns, in units of `problem.gain(moments)`
+
+
+def guess(problem: Problem, sample: Tile, width: int) -> Guess:
+    p, scratch = problem.shape[1], Scratch()
+    if not len(sample):
+        return Guess(Moments.empty(p), np.zeros(p), np.empty(0), np.empty((0, p)))
+    problem = on_rows(problem, sample)
+    moments = _moments(problem, sample, scratch)
+    deviation = np.sqrt(moments.variance[moments.variance > 0])
+    single = problem.single and bool(((deviation > 1 / _SINGLE_RANGE) & (deviation < _SINGLE_RANGE)).all())
+    shift = moments.shift().astype(np.float32 if single else np.float64)
+    frame = problem.frame(moments)
+    if not width or not frame.size:
+        return Guess(moments, shift, np.empty(0), np.empty((0, p)))
+    covariance = Covariance(frame, shift, ((moments.mean - shift) * moments.count / moments.weight)[frame.live])
+    ritz = _lanczos(problem, covariance, sample, min(width, frame.size), scratch)
+    if (
+        problem.has_closed_form(frame)
+        and len(sample) > problem.k + 1
+        and covariance.too_coarse(problem, ritz.values, problem.k)
+    ):
+        shift = shift.astype(np.float64)
+    return Guess(moments, shift, ritz.values[:width], frame.widen(ritz.vectors[:width]))
+
+
+def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
+    """Taken about one of each column's own values, so that a constant comes out exact."""
+    values = sample.values
+    anchor = np.zeros(values.shape[1]) if is_sparse(values) else values[0].astype(np.float64)
+    if np.isnan(anchor).any():
+        anchor = np.nan_to_num(np.fmax.reduce(values, axis=0).astype(np.float64))
+    anchor = anchor.astype(np.float32 if problem.single and not is_sparse(values) else np.float64)
+    request = products_pass(problem, anchor, np.empty((0, len(anchor)), anchor.dtype), measure=True)
+    moments: Moments = summarise(request, sample, scratch).columns.moments(anchor)
+    return moments
+
+
+def _lanczos(problem: Problem, covariance: Covariance, sample: Tile, width: int, scratch: Scratch) -> Ritz:
+    frame = covariance.frame
+    rng, ritz = problem.rng(0), Ritz.empty(frame.size)
+    directions = orthonormal_beyond(rng.standard_normal((width, frame.size)), ritz.vectors)
+    for step in range(_LANCZOS_STEPS + 1):
+        probes = covariance.probes(directions)
+        image = summarise(products_pass(problem, covariance.shift, probes), sample, scratch).image
+        ritz = ritz.extended(*covariance.products(probes, image), history_length(problem, width))
+        if step == _LANCZOS_STEPS or not len(
+            directions := orthonormal_beyond(ritz.remainders(slice(width)), ritz.vectors)
+        ):
+            break
+    return ritz
