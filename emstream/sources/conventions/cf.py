@@ -25,10 +25,8 @@ def decoded(grid: Grid, attrs: Mapping[str, Any], name: str, default_fill: bool 
         return grid
     if default_fill and "_FillValue" not in attrs and "_Unsigned" not in attrs:
         attrs = {**attrs, "_FillValue": _DEFAULT_FILLS.get(grid.dtype.str[1:])}
-    if not any(attrs.get(key) is not None for key in PACKING + MASKING):
-        return grid
     candidate = DecodedGrid(grid, attrs, name)
-    return candidate if candidate.steps else grid
+    return grid if candidate.changes_nothing else candidate
 
 
 class DecodedGrid(DerivedGrid):
@@ -39,7 +37,7 @@ class DecodedGrid(DerivedGrid):
         self._scale, self._offset = ((numbers[key] or [None])[0] for key in ("scale_factor", "add_offset"))
         packing = [np.asarray(number).dtype for number in (self._scale, self._offset) if number is not None]
         marks = (self._as_stored(mark) for mark in numbers["_FillValue"] + numbers["missing_value"])
-        self._marks = list({mark for mark in marks if mark is not None})
+        self._marks = sorted({mark for mark in marks if mark is not None})
         bounds = numbers["valid_range"]
         if len(bounds) != 2:
             bounds = [(numbers[key] or [None])[0] for key in ("valid_min", "valid_max")]
@@ -47,22 +45,9 @@ class DecodedGrid(DerivedGrid):
         floating = any(isinstance(bound, float | np.floating) for bound in bounds)
         self._range_unpacked = bool(packing) and floating and stored.dtype.kind != "f"
         self._low, self._high = (bound if self._range_unpacked else self._as_bound(bound) for bound in bounds)
-        self._masked = bool(self._marks) or self._low is not None or self._high is not None
-        self.dtype = np.result_type(self._seen_as, np.float32, *packing) if packing or self._masked else self._seen_as
-
-    @property
-    def steps(self) -> list[str]:
-        """What decoding does, in words."""
-        unit = " after unpacking" if self._range_unpacked else ""
-        steps = (
-            (self._seen_as != self.stored.dtype, f"values are read as {self._seen_as.name}"),
-            (self._marks, f"{' or '.join(map(str, sorted(self._marks)))} marks a gap"),
-            (self._low is not None, f"values below {self._low}{unit} are gaps"),
-            (self._high is not None, f"values above {self._high}{unit} are gaps"),
-            (self._scale is not None, f"the scale is {self._scale!s}"),
-            (self._offset is not None, f"the offset is {self._offset!s}"),
-        )
-        return [step for applies, step in steps if applies]
+        changed = bool(packing or self._marks) or self._low is not None or self._high is not None
+        self.changes_nothing = not changed and self._seen_as == stored.dtype
+        self.dtype = np.result_type(self._seen_as, np.float32, *packing) if changed else self._seen_as
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         stored = self.stored.read(box, scratch, f"{slot}.stored").view(self._seen_as)
@@ -86,7 +71,7 @@ class DecodedGrid(DerivedGrid):
         return self.stored.read_bytes(cells) + cells * (self.dtype.itemsize + 1)
 
     def fingerprint(self) -> str:
-        return digest(self.stored.fingerprint(), self.steps)
+        return digest(self.stored.fingerprint(), self._scale, self._offset, self._marks, self._low, self._high)
 
     def _as_stored(self, number: Any) -> Any:
         """A number as a stored cell would hold it; None if none can, as with NaN among integers."""

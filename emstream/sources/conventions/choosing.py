@@ -54,9 +54,8 @@ def _named(store: Store, dataset: str) -> Reading:
         return namesakes[0]
     if len(found) == 1 and not found[0].node.path:
         raise InputError(f"{store.name} is a single array, with no dataset {dataset!r}. Drop --dataset.")
-    raise InputError(
-        f"{store.name} has no dataset {dataset!r}. Choose one with --dataset: {_menu(namesakes or found) or 'it has none'}."
-    )
+    menu = _menu(namesakes or found) or "none was found"
+    raise InputError(f"{store.name} has no dataset {dataset!r}. Choose one with --dataset: {menu}.")
 
 
 def _obvious(store: Store, found: list[Reading]) -> Reading:

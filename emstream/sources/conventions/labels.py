@@ -10,7 +10,7 @@ from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.sources.conventions.cf import PACKING, decoded
 from emstream.sources.grid import Grid, ReversedGrid
-from emstream.sources.layout import boxes
+from emstream.sources.layout import Box, boxes
 from emstream.sources.stores.store import Node, Store
 
 
@@ -47,8 +47,8 @@ class Values(LazyVector):
         self._store, self._node, self._field, self._column = store, node, field, column
         shape = node.shape or ()
         spelled = node.dtype == "S1" and len(shape) == 2
-        self._shape, self._letters = (shape[:1], (slice(0, shape[1]),)) if spelled else (shape, ())
-        self._shape = self._shape if column is None else shape[:1]
+        self._letters: Box = (slice(0, shape[1]),) if spelled else ()
+        self._shape = shape[:1] if spelled or column is not None else shape
         self.size = math.prod(self._shape)
 
     def _read(self, start: int, stop: int) -> Array:

@@ -60,7 +60,7 @@ class Frame(Reading):
     def cells(self) -> Grid | Compressed:
         return FrameGrid(self.store, self.shape[0], [block for block in self._blocks if block.numeric], self._columns)
 
-    def notices(self, cells: Grid | Compressed) -> list[str]:
+    def notices(self) -> list[str]:
         aside = [printable(name) for block in self._blocks if not block.numeric for name in block.names]
         return [f"Columns of {self.title} that are not numbers are set aside: {listed(aside)}."] if aside else []
 

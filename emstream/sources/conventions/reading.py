@@ -1,14 +1,13 @@
 """How one member of a store is read. This class reads a plain or CF array; each other convention refines it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from emstream.arrays import Vector
 from emstream.errors import InputError
-from emstream.sources.conventions.cf import MASKING, PACKING, DecodedGrid, decoded
+from emstream.sources.conventions.cf import MASKING, PACKING, decoded
 from emstream.sources.conventions.labels import Head, find_vector
 from emstream.sources.dense import dtype_problem
 from emstream.sources.grid import Grid
@@ -58,10 +57,8 @@ class Reading:
     def cells(self) -> Grid | Compressed:
         return decoded(self.store.grid(self.node), self.node.attrs, self.title, self.store.netcdf)
 
-    def notices(self, cells: Grid | Compressed) -> list[str]:
-        declared = isinstance(cells, DecodedGrid) and any(key in self.node.attrs for key in MASKING + PACKING)
-        steps = cells.steps if declared and isinstance(cells, DecodedGrid) else None
-        return self.store.notices(self.values) + ([f"In {self.title}, {'; '.join(steps)}."] if steps else [])
+    def notices(self) -> list[str]:
+        return self.store.notices(self.values)
 
     def dimensions(self) -> list[Dimension]:
         return self.store.dimensions(self.node)
@@ -114,9 +111,9 @@ class Reading:
             if node is None or not node.shape or node.problem or node.name in sizes:
                 continue
             axes = tuple(dimension.name for dimension in self.store.dimensions(node))
-            if tuple(map(sizes.get, axes)) == node.shape and (vector := find_vector(self.store, node.path)):
-                if len(vector) == np.prod(node.shape):
-                    yield Coordinate(node.name, axes, vector[:].reshape(node.shape), descriptive(node))
+            vector = find_vector(self.store, node.path) if tuple(map(sizes.get, axes)) == node.shape else None
+            if vector is not None and len(vector) == math.prod(node.shape):
+                yield Coordinate(node.name, axes, vector[:].reshape(node.shape), descriptive(node))
 
 
 def descriptive(node: Node) -> dict[str, Any]:

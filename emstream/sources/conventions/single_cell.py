@@ -31,7 +31,7 @@ class AnnData(Reading):
 
     def _index(self, path: str) -> str | None:
         frame = self.store.node(path)
-        return frame and join(path, frame.text("_index") or (frame.dtype.names or ("_index",))[0])
+        return join(path, frame.text("_index") or (frame.dtype.names or ("_index",))[0]) if frame else None
 
 
 class SparseAnnData(AnnData, SparseGroup):

@@ -44,7 +44,7 @@ class SparseGroup(Reading):
         data, indices, indptr = map(self.store.grid, nodes)
         return Compressed(data, indices, indptr, self.axis)
 
-    def notices(self, cells: Grid | Compressed) -> list[str]:
+    def notices(self) -> list[str]:
         nodes = (self.store.array(self.node.path, name) for name in ("data", "indices"))
         return [notice for node in nodes for notice in self.store.notices(node)]
 

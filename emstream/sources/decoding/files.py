@@ -72,12 +72,11 @@ class LocalFile(ByteFile):
     def read_into(self, out: Array, offset: int) -> None:
         try:
             descriptor = self._descriptor.get(self._open)
-            done = os.preadv(descriptor, [out.data], offset) if 0 < out.nbytes <= _LONGEST_READ else 0
-            while done < out.nbytes:
-                rest = out.reshape(-1).view(np.uint8)[done : done + _LONGEST_READ]
-                if not (count := os.preadv(descriptor, [rest.data], offset + done)):
+            rest = out.reshape(-1).view(np.uint8).data
+            while rest:
+                if not (count := os.preadv(descriptor, [rest[:_LONGEST_READ]], offset)):
                     raise self.truncated()
-                done += count
+                rest, offset = rest[count:], offset + count
         except OSError as error:
             raise RunError(f"Reading {self.name} failed: {error.strerror}. Check its disk, then run again.") from None
 

@@ -26,7 +26,7 @@ class RawGrid(Grid):
 
     @property
     def end(self) -> int:
-        return self.offset + (self.shape[0] - 1) * self._stride + self._row_bytes if math.prod(self.shape) else 0
+        return self.offset + (self.shape[0] - 1) * self._stride + self._row_bytes if self.shape[0] else self.offset
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         out = scratch.take(slot, box_shape(box), self.dtype)

@@ -4,6 +4,7 @@ import math
 import os
 import posixpath
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import h5py
@@ -31,6 +32,7 @@ from emstream.sources.stores.hdf5_grids import LibraryGrid, RawChunkGrid, unread
 from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_SEARCHED_MEMBERS = 64
 _REFERENCES = ("DIMENSION_LIST", "REFERENCE_LIST")
 
 
@@ -44,7 +46,7 @@ class Hdf5Store(Store):
         self.name = origin.name if self._byte_files else "HDF5 in memory"
         self._file: Handle[h5py.File] = Handle(h5py.File.close if self._byte_files else None)
         self._datasets: Handle[dict[str, h5py.Dataset]] = Handle()
-        self.netcdf = "_NCProperties" in self._root().attrs
+        self.netcdf = self._is_netcdf()
         self.format = "NetCDF-4" if self.netcdf else "HDF5"
 
     def members(self, group: str) -> list[str]:
@@ -97,6 +99,23 @@ class Hdf5Store(Store):
 
     def _root(self) -> h5py.File:
         return self._file.get(self._open)
+
+    def _is_netcdf(self) -> bool:
+        """Files from before 2016 lack the root attribute, but their dimensions bear a mark."""
+        root = self._root()
+        try:
+            if "_NCProperties" in root.attrs or "_nc3_strict" in root.attrs:
+                return True
+            names = [
+                name
+                for name in islice(root, _SEARCHED_MEMBERS)
+                if isinstance(root.get(name, getlink=True), h5py.HardLink)
+            ]
+            return any(h5py.h5a.exists(root.id, b"_Netcdf4Dimid", obj_name=name.encode()) for name in names)
+        except EmstreamError:
+            raise
+        except (*LIBRARY_ERRORS, AttributeError):
+            return False  # reading the damaged member reports it
 
     def _open(self) -> h5py.File:
         if not isinstance(self._origin, ByteFile):

@@ -23,6 +23,7 @@ from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, Remot
 from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks, join
 from emstream.sources.stores.zarr_bridge import FolderStore, HeldFolder
 from emstream.sources.stores.zarr_grids import ChunkFileGrid, Encoding, LibraryGrid, codec_names
+from emstream.text import printable
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 _NOT_CHUNKS = (*METADATA, ".zattrs", ".zmetadata")
@@ -47,7 +48,7 @@ class ZarrStore(Store):
         self._folder.close()
 
     def title(self, path: str) -> str:
-        return super().title(path) if self.main in (None, path) else f"{self._folder.name}:{path!r}"
+        return super().title(path) if self.main in (None, path) else printable(f"{self._folder.name}:{path}")
 
     def dimensions(self, node: Node) -> list[Dimension]:
         names = node.attrs.get(_DIMENSIONS)
@@ -136,10 +137,12 @@ class ZarrStore(Store):
 
     def _grid(self, node: Node) -> Grid:
         grid: Grid = (library := self._library_grid(node))
-        if isinstance(self._folder, LocalFolder) and node.shape:
-            if encoding := Encoding.parse(self._metadata(node.path) or {}, node.dtype):
-                grid = ChunkFileGrid(library, self._folder, node.path, encoding)
-                grid = ReversedGrid(grid) if encoding.fortran else grid
+        folder = self._folder
+        if isinstance(folder, LocalFolder) and (
+            encoding := Encoding.parse(self._metadata(node.path) or {}, node.dtype)
+        ):
+            grid = ChunkFileGrid(library, folder, node.path, encoding)
+            grid = ReversedGrid(grid) if encoding.fortran else grid
         shards = library.array().shards
         grid.description = node.description + (f", in shards {' x '.join(map(str, shards))}" if shards else "")
         return grid
@@ -165,6 +168,5 @@ def _implied_attrs(metadata: Mapping[str, Any], attrs: Mapping[str, Any], array:
         with suppress(ValueError, struct.error):
             (implied["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill, validate=True))
     elif fill is None and metadata["zarr_format"] == 2 and _DIMENSIONS in attrs:
-        if metadata.get("fill_value") is not None and array.dtype.kind in "iuf":
-            implied["_FillValue"] = array.fill_value
+        implied["_FillValue"] = None if metadata.get("fill_value") is None else array.fill_value
     return implied

@@ -1,0 +1,210 @@
+"""A one-time copy into row order, for matrices whose stored layout makes a block of rows too dear to read."""
+
+import math
+import shutil
+import tempfile
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from emstream.arrays import Array, Matrix, Scratch, Vector
+from emstream.errors import InputError
+from emstream.sources.decoding.files import no_room
+from emstream.sources.decoding.raw import RawGrid
+from emstream.sources.decoding.temporary import TemporaryFile
+from emstream.sources.dense import DenseSource
+from emstream.sources.layout import Layout
+from emstream.sources.source import Source
+from emstream.sources.sparse import Compressed, SparseSource, runs
+from emstream.text import format_bytes
+
+_AMPLE_BYTES = 2**28  # larger tiles are no faster
+_FEWEST_CELLS = 2**12  # in a tile that cuts through chunks; with fewer, they would be decoded over and over
+_POINTER = np.dtype(np.int64)
+
+
+class StagedSource(Source):
+    """Reads the copy, and answers everything else for the original."""
+
+    def __init__(self, original: Source, copy: Source, file: TemporaryFile) -> None:
+        self._original, self._copy, self._file = original, copy, file
+        self.name, self.paths, self.format = original.name, original.paths, original.format
+        self.shape, self.dtype, self.notices = original.shape, copy.dtype, original.notices
+        self.storage = replace(copy.storage, description=f"{original.storage.description}, copied into row order")
+
+    @property
+    def layout(self) -> Layout:
+        return self._original.layout
+
+    def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
+        return self._copy.read(rows, columns, scratch)
+
+    def read_bytes(self, rows: int, columns: int) -> int:
+        return self._copy.read_bytes(rows, columns)
+
+    def fingerprint(self) -> str:
+        return self._original.fingerprint()
+
+    def companion(self, name: str) -> Vector | None:
+        return self._original.companion(name)
+
+    def prefetch(self, rows: slice) -> None:
+        self._copy.prefetch(rows)
+
+    def close(self) -> None:
+        self._original.close()
+        self._file.close()
+
+
+def restage(source: Source, budget: int) -> Source:
+    """The same matrix in a temporary file that is cheap to read by rows, copied within `budget` bytes of memory."""
+    height, width = _tile(source, budget)
+    needed, task = _disk_bytes(source, height), f"copy {source.name} into row order"
+    if needed > (free := shutil.disk_usage(tempfile.gettempdir()).free):
+        raise no_room(task, f"that takes {format_bytes(needed)}, and {format_bytes(free)} is free")
+    try:
+        file = TemporaryFile()
+        try:
+            copier = _copy_sparse if source.storage.sparse else _copy_dense
+            return StagedSource(source, copier(source, file, height, width, budget), file)
+        except BaseException:
+            file.remove()
+            raise
+    except OSError as error:
+        raise no_room(task, error.strerror or str(error)) from None
+
+
+def _tile(source: Source, budget: int) -> tuple[int, int]:
+    """The rows and columns to read at once: whole chunks if they fit, as wide and then as tall as is useful."""
+    n, p = source.shape
+
+    def cost(rows: int, columns: int) -> int:
+        return source.read_bytes(rows, columns) + (32 * rows if source.storage.sparse else 0)  # row pointers
+
+    unit = height, width = min(n, source.storage.row_chunk), min(p, source.storage.column_chunk)
+    while cost(height, width) > budget:
+        if height * width <= _FEWEST_CELLS:
+            raise InputError(
+                f"Reading {source.name} ({source.storage.description}) takes at least "
+                f"{format_bytes(cost(height, width))}, but only {format_bytes(budget)} is left for it. "
+                "Raise --memory, or write it again in smaller chunks."
+            )
+        height, width = (-(-height // 2), width) if height > 1 else (1, -(-width // 2))
+    if (height, width) != unit:
+        return height, width
+    width = _largest(width, p, lambda columns: cost(height, columns) <= budget)
+    return _largest(height, n, lambda rows: width == p and cost(rows, p) <= min(budget, _AMPLE_BYTES)), width
+
+
+def _largest(unit: int, limit: int, fits: Callable[[int], bool]) -> int:
+    """The largest multiple of `unit`, cut off at `limit`, that fits. `unit` itself does."""
+    multiples = range(2, -(-limit // unit) + 1)
+    return min(limit, unit * (1 + bisect_left(multiples, True, key=lambda count: not fits(min(limit, count * unit)))))
+
+
+def _disk_bytes(source: Source, height: int) -> int:
+    if source.storage.nonzeros is None:
+        return math.prod(source.shape) * source.dtype.itemsize
+    values = source.storage.nonzeros * (source.dtype.itemsize + _index_type(source).itemsize)
+    return values + values * height // source.shape[0] + (source.shape[0] + 1) * _POINTER.itemsize
+
+
+def _spans(start: int, stop: int, step: int) -> Iterator[slice]:
+    return (slice(first, min(stop, first + step)) for first in range(start, stop, step))
+
+
+def _copy_dense(source: Source, file: TemporaryFile, height: int, width: int, budget: int) -> Source:
+    """Strips of columns are laid side by side within bands of rows, then each band is put in order where it lies.
+    So every write is long, however narrow the strips."""
+    (n, p), size = source.shape, source.dtype.itemsize
+    band_rows = max(1, min(budget, _AMPLE_BYTES) // (2 * p * size))  # a band of one row is in order already
+    scratch = Scratch()
+    for rows in _spans(0, n, height):
+        for columns in _spans(0, p, width):
+            tile = source.read(rows, columns, scratch)
+            for band in _spans(rows.start, rows.stop, band_rows):
+                cells = tile[band.start - rows.start : band.stop - rows.start]
+                file.write(cells, (band.start * p + len(cells) * columns.start) * size)
+            del tile, cells
+    scratch = Scratch()
+    for rows in _spans(0, n, height) if width < p and band_rows > 1 else ():
+        for band in _spans(rows.start, rows.stop, band_rows):
+            ordered = scratch.take("band", (band.stop - band.start, p), source.dtype)
+            for columns in _spans(0, p, width):
+                strip = scratch.take("strip", ordered[:, columns].shape, source.dtype)
+                file.read_into(strip, (band.start * p + len(strip) * columns.start) * size)
+                ordered[:, columns] = strip
+            file.write(ordered, band.start * p * size)
+    return DenseSource(
+        RawGrid(file, 0, (n, p), source.dtype), Layout.plain(n, p), name=source.name, format=source.format
+    )
+
+
+def _copy_sparse(source: Source, file: TemporaryFile, height: int, width: int, budget: int) -> Source:
+    n, p = source.shape
+    copy = _CsrWriter(source, file, 0, (n, p), source.storage.nonzeros or 0)
+    for rows in _spans(0, n, height):
+        if width == p:
+            copy.append(source.read(rows, slice(0, p), Scratch()))
+            continue
+        spill = TemporaryFile()
+        try:
+            _merge_strips(source, rows, width, spill, copy, budget)
+        finally:
+            spill.remove()
+    return copy.written()
+
+
+def _merge_strips(
+    source: Source, rows: slice, width: int, spill: TemporaryFile, copy: "_CsrWriter", budget: int
+) -> None:
+    """Spill each strip of columns as CSR, then join the strips a run of rows at a time."""
+    import scipy.sparse
+
+    strips, offset, pointers = [], 0, np.zeros(rows.stop - rows.start + 1, _POINTER)
+    for columns in _spans(0, source.shape[1], width):
+        tile = source.read(rows, columns, Scratch())
+        writer = _CsrWriter(source, spill, offset, tile.shape, tile.nnz)
+        writer.append(tile)
+        pointers += tile.indptr
+        del tile
+        strips.append(writer.written())
+        offset = writer.end
+    room = min(budget, _AMPLE_BYTES) // 6  # the strips' parts, SciPy's joined copies of them, and the result
+    for band in _spans(0, len(pointers) - 1, max(1, room // (8 * len(strips)))):
+        for run in runs(pointers[band.start : band.stop + 1], room // (source.dtype.itemsize + 8)):
+            part = slice(band.start + run.start, band.start + run.stop)
+            parts = [strip.read(part, slice(0, strip.shape[1]), Scratch()) for strip in strips]
+            copy.append(scipy.sparse.hstack(parts, format="csr"))
+
+
+def _index_type(source: Source) -> np.dtype[np.signedinteger]:
+    return np.dtype(np.int32 if source.shape[1] < 2**31 else np.int64)
+
+
+class _CsrWriter:
+    """Pointers, indices and values, one after another from `offset`, with room for `capacity` values."""
+
+    def __init__(self, source: Source, file: TemporaryFile, offset: int, shape: tuple[int, int], capacity: int) -> None:
+        self._source, self._file, self._shape = source, file, shape
+        self._indptr = RawGrid(file, offset, (shape[0] + 1,), _POINTER)
+        self._indices = RawGrid(file, self._indptr.end, (capacity,), _index_type(source))
+        self._data = RawGrid(file, self._indices.end, (capacity,), source.dtype)
+        self.end = self._data.end
+        self._rows = self._values = 0
+
+    def append(self, matrix: Matrix) -> None:
+        self._write(self._indptr, self._rows, matrix.indptr.astype(_POINTER) + self._values)
+        self._write(self._indices, self._values, matrix.indices[: matrix.nnz])
+        self._write(self._data, self._values, matrix.data[: matrix.nnz])
+        self._rows += matrix.shape[0]
+        self._values += matrix.nnz
+
+    def written(self) -> Source:
+        stored = Compressed(self._data, self._indices, self._indptr, 0)
+        return SparseSource(stored, Layout.plain(*self._shape), name=self._source.name, format=self._source.format)
+
+    def _write(self, grid: RawGrid, start: int, values: Array) -> None:
+        self._file.write(values.astype(grid.dtype, copy=False), grid.offset + start * grid.dtype.itemsize)
