@@ -24,6 +24,13 @@ def expand(locations: Location | Iterable[Location], storage_options: Mapping[st
     return _naturally(found) if found == texts and _is_shell_sorted(found) else found
 
 
+def rereadable(path: str) -> str:
+    """The path, unless telling its format would use up its first bytes."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        raise InputError(f"{path} is a pipe or a device, which can be read only once. Save the data to a file.")
+    return path
+
+
 def _naturally(names: list[str]) -> list[str]:
     if len(names) < 2:
         return names
@@ -41,7 +48,7 @@ def _is_shell_sorted(names: list[str]) -> bool:
 def _local_matches(text: str) -> list[str]:
     path = text if os.path.lexists(text) else os.path.expanduser(text)
     if os.path.exists(path):
-        return [path]
+        return [rereadable(path)]
     if os.path.islink(path):
         raise InputError(f"{text} is a link to {os.readlink(path)}, which does not exist. Mend the link.")
     if not _WILDCARD.search(path):
@@ -51,7 +58,7 @@ def _local_matches(text: str) -> list[str]:
     matches = glob.glob(os.path.join(glob.escape(folder), pattern) if os.path.isdir(folder) else path, recursive=True)
     if not matches:
         raise InputError(f"No file matches {text}. {suggestion(path)}")
-    return _naturally(matches)
+    return _naturally([rereadable(match) for match in matches])
 
 
 def _remote_matches(url: str, storage_options: Mapping[str, Any] | None) -> list[str]:

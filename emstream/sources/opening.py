@@ -8,7 +8,6 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.in_memory import is_instance, open_object
 from emstream.sources.locations import expand
-from emstream.sources.remote import is_url
 from emstream.sources.source import Source
 
 __all__ = ["expand", "open_source"]
@@ -72,8 +71,6 @@ def _open_parts(items: Sequence[Any], options: ReadOptions, memory: int | None) 
 def _open_location(location: str, options: ReadOptions, memory: int | None, n_parts: int) -> Source:
     from emstream.sources.stores.opening import is_store, open_store
 
-    if not (is_url(location) or os.path.isfile(location) or os.path.isdir(location)):
-        raise InputError(f"{location} is a pipe or a device, which can be read only once. Save the data to a file.")
     if is_store(location, options):
         return open_store(location, options)
     if os.path.isdir(location):

@@ -14,7 +14,7 @@ from emstream.options import ReadOptions
 from emstream.sources.in_memory import is_instance
 from emstream.sources.latitude import coslat
 from emstream.sources.layout import Axis
-from emstream.sources.locations import suggestion
+from emstream.sources.locations import rereadable, suggestion
 from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
@@ -128,7 +128,7 @@ def _file_and_name(spec: str, beside: Source, what: str) -> tuple[str, str | Non
     splits = [(path, None), *((path[: colon.start()], path[colon.end() :]) for colon in re.finditer(":", path))]
     for location, name in splits:
         if os.path.exists(location):
-            return location, name
+            return rereadable(location), name
     raise InputError(
         f"{what} {spec!r} is neither an array or column of {beside.name} nor a file. "
         f"{suggestion(path.split(':')[0])} `emstream inspect` lists what a store holds."

@@ -8,6 +8,8 @@ import pytest
 
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.outputs.csv_table import CsvTable
+from emstream.sources.layout import Axis, Layout
 from emstream.sources.opening import open_source
 from tests.sources.matrices import assert_holds, cells, said, sample_labels
 
@@ -123,7 +125,7 @@ def test_headers_labels_and_gaps(table, text, names, labels, values):
         ("1,2,3,4\n" + "3,1,4,1\n" * 5, "--header or --no-header", {"header": True}, [[3, 1, 4, 1]] * 5),
         ("2 3\n1 2 3\n4 5 7\n", "line 1 has 2 cells.*--skip-rows", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 7]]),
         ("k,x\n1,5\n2,6\nX,7\n", "'X'.*--row-labels", {"row_labels": True}, [[5], [6], [7]]),
-        ("k,x\nЗона,5\n".encode("cp1251"), "line 2.*--encoding", {"encoding": "cp1251"}, [[5]]),
+        (b"k,x\n\xc7\xee\xed\xe0,5\n", "line 2.*--encoding", {"encoding": "cp1251"}, [[5]]),
         ("1:2\n3:4\n", "--delimiter", {"delimiter": ":"}, [[1, 2], [3, 4]]),
     ],
 )
@@ -211,6 +213,17 @@ def test_random_numbers_read_back_exactly_and_are_never_taken_for_a_header(table
     for n_rows, width in rng.integers(1, 12, (30, 2)):
         values = rng.normal(size=(n_rows, width)) * 10.0 ** rng.integers(-8, 8, width)
         assert_holds(table("".join(",".join(map(repr, row)) + "\n" for row in values.tolist())), values)
+
+
+@pytest.mark.parametrize("labels", [None, ["=1+1", "-2", "\ta;b", 'x, "y"'], ["10", "7", "8", "9"]])
+def test_a_table_that_emstream_wrote_reads_back(tmp_path, labels):
+    values = np.array([[0.1, NAN], [NAN, NAN], [1e-30, 3], [-2, 1 / 3]])
+    layout = Layout((Axis("sample", 4, labels and np.array(labels)), Axis("feature", 2, np.array(["@a", "+1"]))))
+    with open(tmp_path / "out.csv", "wb") as file:
+        CsvTable(file, "data", layout.features, layout).write(0, values)
+    source = open_source(tmp_path / "out.csv")
+    assert_holds(source, values)
+    assert (source.layout.features.names, sample_labels(source)) == (["@a", "+1"], labels)
 
 
 @pytest.mark.parametrize("name", ["virus3.dat", "oil_DataTrn.txt"])

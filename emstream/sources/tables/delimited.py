@@ -84,7 +84,7 @@ class _Sheet:
         self.n_numbers += np.count_nonzero(~np.isnan(values), axis=0)
         self.n_filled[self.doubtful] += (lengths(doubtful) > 0).reshape(len(records), len(self.doubtful)).sum(axis=0)
         with np.errstate(all="ignore"):
-            self.sums += np.nansum(values, axis=0)
+            self.sums += values.sum(axis=0, where=np.isfinite(values))
         filled = np.flatnonzero(records.filled())
         self.n_empty += len(records) - len(filled)
         if filled.size:
@@ -114,7 +114,7 @@ class _Sheet:
 
     def _stray(self, record: Records, row: int, column: int) -> InputError:
         word = record.columns(np.array([column]))[0].as_py()
-        remedy = "Correct it, or write NA for a gap."
+        remedy = "Correct it, write NA for a gap, or remove the column."
         if matches(text_cells([word]), f"{number_pattern('.')}|{number_pattern(',')}")[0]:
             remedy = "Write all numbers alike, and name their decimal mark with --decimal . or --decimal ,"
         elif column == 0:
@@ -167,7 +167,9 @@ class _Sheet:
         if not (_TOTAL.fullmatch(label) or _MEAN.fullmatch(label)):
             return ()
         given = numeric[np.isfinite(last[numeric])]
-        expected = (self.sums - last)[given] / (np.maximum(self.n_numbers[given] - 1, 1) if _MEAN.match(label) else 1)
+        expected = (self.sums[given] - last[given]) / (
+            np.maximum(self.n_numbers[given] - 1, 1) if _MEAN.match(label) else 1
+        )
         if 2 * np.isclose(last[given], expected, rtol=0.01).sum() < len(given):
             return (f"Kept the last row, {str(label)!r}, as a sample: it does not sum up the rows above it.",)
         self.n_rows -= 1
