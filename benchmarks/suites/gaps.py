@@ -1,0 +1,33 @@
+"""Probabilistic PCA of the patches with cells missing, against ppca-rs."""
+
+from benchmarks.commands import Command, emstream, peer
+from benchmarks.harness import Bench
+from benchmarks.inputs.folder import Data
+from benchmarks.inputs.recipes import EIGHTH_GAPS_20, GAPS_20, GAPS_70, HOLES
+from benchmarks.results import Run
+
+RECIPES = (GAPS_20, GAPS_70, HOLES, EIGHTH_GAPS_20)
+LIBRARIES = ("ppca-rs",)
+
+_MOST_PASSES = 40
+_VARIATIONS = (("70% missing", GAPS_70, 10), ("holes", HOLES, 10), ("20% missing", EIGHTH_GAPS_20, 50))
+
+
+def run(bench: Bench) -> None:
+    ours, theirs = _measure(bench, "20% missing", bench.data(GAPS_20), k=10)
+    bench.target("20% missing: speed-up over ppca-rs", theirs.seconds_per_row / ours.seconds_per_row, "at least", 50)
+    bench.target("20% missing: passes", ours.passes_to_converge, "at most", 15)
+    bench.target("20% missing: peak MB", ours.megabytes, "below", 300)
+    for gaps, recipe, k in _VARIATIONS:
+        ours, theirs = _measure(bench, gaps, bench.data(recipe), k)
+        speed_up = theirs.seconds_per_row / ours.seconds_per_row
+        bench.target(f"{gaps}, k = {k}: speed-up over ppca-rs", speed_up, "at least", 20)
+        bench.target(f"{gaps}, k = {k}: passes", ours.passes_to_converge, "at most", 20)
+
+
+def _measure(bench: Bench, gaps: str, data: Data, k: int) -> list[Run]:
+    return bench.measure(f"{gaps}, {data.shape}, k = {k}", _fit(data, k), peer("ppca-rs", data, k), repeats=1)
+
+
+def _fit(data: Data, k: int) -> Command:
+    return emstream(data, "--model", "ppca", "--max-passes", _MOST_PASSES, k=k)

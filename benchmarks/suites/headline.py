@@ -1,0 +1,72 @@
+"""The photograph patches against every peer, and what kernels, checkpoints and a previous model change."""
+
+from benchmarks.commands import emstream, peer
+from benchmarks.harness import SINE_TOLERANCE, Bench
+from benchmarks.inputs.folder import Data
+from benchmarks.inputs.recipes import GROWN, GROWTH, HEADLINE
+from benchmarks.peers import SGEMM_SIDE
+from benchmarks.results import Run
+
+RECIPES = (HEADLINE, GROWN)
+LIBRARIES = ("scikit-learn", "dask", "dask-ml")
+
+_BASIS_WIDTH = 16  # k = 10 and six spare columns
+_PEERS = ("scikit-learn arpack", "scikit-learn randomized", "IncrementalPCA", "dask-ml PCA", "dask svd_compressed")
+
+
+def run(bench: Bench) -> None:
+    data = bench.data(HEADLINE)
+    _against_peers(bench, data)
+    _checkpoints(bench, data)
+    _refit(bench, data, bench.data(GROWN))
+
+
+def _against_peers(bench: Bench, data: Data) -> None:
+    ours, uncompiled, online, arpack, randomized, incremental, *_, sgemm = bench.measure(
+        f"{data.shape}, k = 10",
+        emstream(data),
+        emstream(data, label="emstream, NumPy kernels", compiled=False),
+        emstream(data, "--solver", "online", "--max-passes", 1, label="emstream, one pass"),
+        *(peer(name, data) for name in (*_PEERS, "sgemm")),
+    )
+    bench.target("speed-up over arpack", arpack.seconds / ours.seconds_to_converge, "at least", 4)
+    bench.target("speed-up over randomized", randomized.seconds / ours.seconds_to_converge, "at least", 4)
+    bench.target("passes", ours.passes_to_converge, "at most", 5)
+    bench.target("peak MB", ours.megabytes, "at most", 200)
+    bench.accuracy_target("default fit", ours)
+    bench.target("default fit: subspace sine", ours.sine, "at most", SINE_TOLERANCE)
+    bench.target("speed-up from the compiled kernels", uncompiled.seconds / ours.seconds, "at least", 1.3)
+    _distance_to_sgemm(bench, data, ours, sgemm)
+    _online_targets(bench, online, incremental)
+
+
+def _distance_to_sgemm(bench: Bench, data: Data, ours: Run, sgemm: Run) -> None:
+    flops, rate = 4 * data.rows * data.features * _BASIS_WIDTH, 2 * SGEMM_SIDE**3 / sgemm.pass_seconds
+    bench.target("a pass / its flops at the sgemm rate", ours.pass_seconds / (flops / rate), "at most", 1.6)
+    bench.note(f"A pass of {_BASIS_WIDTH} columns is {flops / 1e9:.1f} Gflop; sgemm ran at {rate / 1e9:.0f} Gflop/s.")
+
+
+def _online_targets(bench: Bench, online: Run, incremental: Run) -> None:
+    error_ratio = online.eigenvalue_error / incremental.eigenvalue_error
+    bench.target("online: speed-up over IncrementalPCA", incremental.seconds / online.seconds, "at least", 20)
+    bench.target("online: eigenvalue error / IncrementalPCA's", error_ratio, "below", 1)
+    bench.target("online: subspace sine / IncrementalPCA's", online.sine / incremental.sine, "below", 1)
+
+
+def _checkpoints(bench: Bench, data: Data) -> None:
+    without, saving = bench.measure(
+        "checkpoints",
+        emstream(data),
+        emstream(data, "--checkpoint", "state", label="emstream --checkpoint"),
+        repeats=2 * bench.repeats - 1,  # the difference is close to the noise
+    )
+    bench.target("cost of checkpoints, %", 100 * (saving.seconds / without.seconds - 1), "below", 3)
+
+
+def _refit(bench: Bench, data: Data, grown: Data) -> None:
+    previous = bench.scratch / "previous.h5"
+    bench.set_up(emstream(data, model=previous))
+    cold, warm = bench.measure(
+        f"{GROWTH:.0%} more rows", emstream(grown), emstream(grown, "--init", previous, label="emstream --init")
+    )
+    bench.target("passes of a refit / of a cold fit", warm.passes_to_converge / cold.passes, "at most", 1)
