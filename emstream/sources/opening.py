@@ -9,6 +9,8 @@ from emstream.options import ReadOptions
 from emstream.sources.in_memory import is_instance, open_object
 from emstream.sources.locations import expand
 from emstream.sources.source import Source
+from emstream.sources.stores.handles import open_hdf5_dataset, open_zarr_array
+from emstream.sources.stores.opening import open_store
 
 __all__ = ["expand", "open_source"]
 
@@ -28,11 +30,10 @@ def open_source(data: object, options: ReadOptions = _AS_DETECTED, memory: int |
         return _open_parts(data, options, memory)
     if is_instance(data, "h5py", "Group") or is_instance(data, "zarr", "Group"):
         raise InputError("The data is a group, not an array. Give one of its arrays, or the store's path.")
-    if is_instance(data, "h5py", "Dataset") or is_instance(data, "zarr", "Array"):
-        from emstream.sources.stores.opening import open_handle
-
-        if source := open_handle(data, options):
-            return source
+    if is_instance(data, "h5py", "Dataset"):
+        return open_hdf5_dataset(data, options)
+    if is_instance(data, "zarr", "Array"):
+        return open_zarr_array(data, options)
     return open_object(data, options)
 
 
@@ -69,10 +70,8 @@ def _open_parts(items: Sequence[Any], options: ReadOptions, memory: int | None) 
 
 
 def _open_location(location: str, options: ReadOptions, memory: int | None, n_parts: int) -> Source:
-    from emstream.sources.stores.opening import is_store, open_store
-
-    if is_store(location, options):
-        return open_store(location, options)
+    if source := open_store(location, options):
+        return source
     if os.path.isdir(location):
         example = os.path.join(location, "*.csv")
         raise InputError(f"{location} is a folder, not a Zarr store. To join its files, give a glob like '{example}'.")

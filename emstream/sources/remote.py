@@ -11,6 +11,7 @@ from emstream.errors import EmstreamError, InputError, RunError
 T = TypeVar("T")
 
 RETRY_DELAYS = (0.2, 0.5, 1.5, 4.0)  # seconds before each further attempt
+SILENCE_SECONDS = 60  # as S3's own client waits
 
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 _QUERY = re.compile(r"[?#].*", re.DOTALL)
@@ -64,7 +65,7 @@ class Remote:
         import fsspec
 
         try:
-            system, path = fsspec.url_to_fs(self._url, **{"use_listings_cache": False, **self._options})
+            system, path = fsspec.url_to_fs(self._url, **{"use_listings_cache": False, **self._patient_options()})
         except ImportError:
             raise InputError(
                 f"Reaching {self.name} needs a package that is not installed (s3fs, gcsfs or aiohttp). "
@@ -102,9 +103,21 @@ class Remote:
     def info(self) -> dict[str, Any]:
         return dict(self.call(lambda system, path: system.info(path)))
 
-    def version(self) -> tuple[str, ...]:
-        """What changes when the object does."""
-        return version_of(self.info())
+    def version(self) -> tuple[str, ...] | None:
+        """What changes when the object does; None if it is absent."""
+        try:
+            return version_of(self.info())
+        except FileNotFoundError:
+            return None
+
+    def _patient_options(self) -> Mapping[str, Any]:
+        """aiohttp limits a whole request to five minutes: too short for a download, too long for a silent server."""
+        if not is_http(self._url):
+            return self._options
+        from aiohttp import ClientTimeout
+
+        timeout = ClientTimeout(sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS)
+        return {**self._options, "client_kwargs": {"timeout": timeout, **self._options.get("client_kwargs", {})}}
 
     def _translate(self, error: Exception) -> Exception:
         # fsspec's HTTP backend reports any failure to get an object's size as FileNotFoundError, with the cause.

@@ -64,16 +64,13 @@ def restage(source: Source, budget: int) -> Source:
     needed, task = _disk_bytes(source, height), f"copy {source.name} into row order"
     if needed > (free := shutil.disk_usage(tempfile.gettempdir()).free):
         raise no_room(task, f"that takes {format_bytes(needed)}, and {format_bytes(free)} is free")
+    file = TemporaryFile()
     try:
-        file = TemporaryFile()
-        try:
-            copier = _copy_sparse if source.storage.sparse else _copy_dense
-            return StagedSource(source, copier(source, file, height, width, budget), file)
-        except BaseException:
-            file.remove()
-            raise
-    except OSError as error:
-        raise no_room(task, error.strerror or str(error)) from None
+        copier = _copy_sparse if source.storage.sparse else _copy_dense
+        return StagedSource(source, copier(source, file, height, width, budget), file)
+    except BaseException:
+        file.remove()
+        raise
 
 
 def _tile(source: Source, budget: int) -> tuple[int, int]:

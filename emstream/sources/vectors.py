@@ -18,6 +18,7 @@ from emstream.sources.locations import rereadable, suggestion
 from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
+from emstream.sources.stores.opening import is_store, open_store_vector
 from emstream.text import counted, listed
 
 __all__ = ["coslat", "open_vector"]
@@ -105,8 +106,6 @@ def _order(index: Any, axis: Axis) -> Array | None:
 
 
 def _stored(spec: str | os.PathLike[str], beside: Source, length: int, what: str, options: ReadOptions) -> Vector:
-    from emstream.sources.stores.opening import is_store, open_store_vector
-
     if isinstance(spec, str) and not is_url(spec) and (companion := beside.companion(spec)) is not None:
         return companion
     location, name = _file_and_name(os.fspath(spec), beside, what)

@@ -17,8 +17,8 @@ import pytest
 
 from emstream.errors import InputError, RunError
 from emstream.options import ReadOptions
+from emstream.sources.decoding.temporary import TemporaryFile
 from emstream.sources.opening import open_source
-from emstream.sources.temporary import TemporaryFile
 from tests.sources.matrices import assert_holds, cells, said, sample_labels
 
 SPILL = 1  # a memory cap under which no table stays in memory
@@ -59,7 +59,7 @@ def test_a_spilled_table_pickles_small_and_is_removed_with_its_source(tmp_path, 
 
 
 def test_only_a_killed_runs_files_are_swept(temporary):
-    script = "from emstream.sources.temporary import *; file = TemporaryFile(); print(file.path, flush=True); input()"
+    script = "from emstream.sources.decoding.temporary import *; f = TemporaryFile(); input(f.name + chr(10))"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", script], env={**os.environ, "TMPDIR": str(temporary)}, **pipes) as run:
         path = run.stdout.readline().strip()

@@ -33,7 +33,7 @@ class LazyVector(ABC):
 
 class Numbers(LazyVector):
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.size = grid, math.prod(grid.shape)
+        self._grid, self.shape, self.size = grid, grid.shape, math.prod(grid.shape)
 
     def _read(self, start: int, stop: int) -> Array:
         parts = [self._grid.read(box, Scratch(), "vector").reshape(-1) for box in boxes(self._grid.shape, start, stop)]

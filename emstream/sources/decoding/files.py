@@ -120,7 +120,7 @@ class UnpackedFile(LocalFile):
                 copy.flush()
                 return os.dup(copy.fileno())
         except OSError as error:
-            raise no_room(f"unpack {self.name}", str(error)) from None
+            raise no_room(f"unpack {self.name}", error) from None
 
 
 class MemoryFile(ByteFile):
@@ -171,7 +171,8 @@ def file_stamp(path: str) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
-def no_room(task: str, reason: str) -> RunError:
+def no_room(task: str, cause: OSError | str) -> RunError:
+    reason = getattr(cause, "strerror", None) or cause
     return RunError(
         f"Cannot {task} in the temporary folder {tempfile.gettempdir()}: {reason}. "
         "Set TMPDIR to a folder with more room."

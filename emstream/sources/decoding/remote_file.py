@@ -40,10 +40,7 @@ class RemoteFile(ByteFile):
         return self._size
 
     def stamp(self) -> object:
-        try:
-            return self._remote.version()
-        except FileNotFoundError:
-            return None
+        return self._remote.version()
 
 
 def open_remote_file(remote: Remote, head_bytes: int) -> tuple[ByteFile, bytes]:
@@ -54,7 +51,7 @@ def open_remote_file(remote: Remote, head_bytes: int) -> tuple[ByteFile, bytes]:
     file = RemoteFile(remote, info["size"] or 0)
     if not is_http(remote.name) or (file.size() and len(remote.call(partial(_start, 2, "bytes=0-0"))) == 1):
         return file, file.read(0, head_bytes)
-    return UnpackedFile(file, partial(_download, remote)), remote.call(partial(_start, head_bytes, None))
+    return UnpackedFile(file, partial(download, remote)), remote.call(partial(_start, head_bytes, None))
 
 
 def _start(size: int, span: str | None, system: Any, path: str) -> bytes:
@@ -67,7 +64,7 @@ def _start(size: int, span: str | None, system: Any, path: str) -> bytes:
     return data
 
 
-def _download(remote: Remote, copy: IO[bytes]) -> None:
+def download(remote: Remote, copy: IO[bytes]) -> None:
     def attempt(system: Any, path: str) -> None:
         copy.seek(0)
         copy.truncate()
@@ -76,6 +73,6 @@ def _download(remote: Remote, copy: IO[bytes]) -> None:
                 try:
                     copy.write(data)
                 except OSError as error:
-                    raise no_room(f"download {remote.name}", str(error)) from None
+                    raise no_room(f"download {remote.name}", error) from None
 
     remote.call(attempt)

@@ -173,10 +173,7 @@ class RemoteFolder(Folder):
         return ((key, version_of(info)) for key, info in found.items())
 
     def version(self, key: str) -> object:
-        try:
-            return self._remote.child(key).version()
-        except FileNotFoundError:
-            return None
+        return self._remote.child(key).version()
 
 
 def open_zip(file: ByteFile) -> zipfile.ZipFile:

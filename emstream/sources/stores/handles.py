@@ -1,25 +1,39 @@
-"""The store behind an open h5py dataset or zarr array: opened again by its location, if it has one."""
+"""An open h5py dataset or zarr array, read as it would be by its path: opened again there, if it has one."""
 
 import os
-import sys
 from contextlib import suppress
 from typing import Any
 
-from emstream.errors import EmstreamError
+from emstream.errors import EmstreamError, InputError
+from emstream.options import ReadOptions
 from emstream.sources.decoding.files import LocalFile
+from emstream.sources.dense import DenseSource, arrange, unnamed_axes
+from emstream.sources.grid import ArrayGrid
 from emstream.sources.remote import Remote
+from emstream.sources.source import UNCOMPRESSED, Source
 from emstream.sources.stores.folders import Folder, LocalFolder, RemoteFolder, ZipFolder
 from emstream.sources.stores.store import Store
+from emstream.sources.stores.stored_source import open_member
 
 _REMOTE_PROTOCOLS = {"s3", "gs", "gcs", "http", "https"}
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """Without importing the module: if nothing has, there can be no such object."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+def open_hdf5_dataset(dataset: Any, options: ReadOptions) -> Source:
+    if not dataset.id.valid:
+        raise InputError("The h5py dataset's file is closed. Keep it open, or give its path.")
+    if dataset.name is None:  # not linked into its file
+        grid = ArrayGrid(dataset, dataset.chunks, UNCOMPRESSED)
+        return DenseSource(grid, arrange(unnamed_axes(grid.shape), options), name="HDF5 dataset", format="HDF5")
+    return open_member(_hdf5_store(dataset), dataset.name, options)
 
 
-def hdf5_store(dataset: Any) -> Store:
+def open_zarr_array(array: Any, options: ReadOptions) -> Source:
+    from emstream.sources.stores.zarr import ZarrStore
+
+    return open_member(ZarrStore(_folder(array)), f"/{array.path}", options)
+
+
+def _hdf5_store(dataset: Any) -> Store:
     from emstream.sources.stores.hdf5 import Hdf5Store
 
     file = dataset.file
@@ -29,12 +43,6 @@ def hdf5_store(dataset: Any) -> Store:
         if file.driver == "sec2" and os.path.samestat(os.fstat(file.id.get_vfd_handle()), os.stat(file.filename)):
             return Hdf5Store(LocalFile(os.path.abspath(file.filename)))
     return Hdf5Store(file)
-
-
-def zarr_store(array: Any) -> Store:
-    from emstream.sources.stores.zarr import ZarrStore
-
-    return ZarrStore(_folder(array))
 
 
 def _folder(array: Any) -> Folder:

@@ -22,6 +22,7 @@ from emstream.sources.remote import is_url
 from emstream.sources.stores import hdf5_links
 from emstream.sources.stores.hdf5_file import (
     LIBRARY_ERRORS,
+    UncollectedStream,
     codec_names,
     fill_value,
     has_plain_type,
@@ -120,7 +121,7 @@ class Hdf5Store(Store):
     def _open(self) -> h5py.File:
         if not isinstance(self._origin, ByteFile):
             return self._origin
-        file = open_file(self._origin.stream() if is_url(self.name) else self.name, self.name)
+        file = open_file(UncollectedStream(self._origin.stream()) if is_url(self.name) else self.name, self.name)
         if file.mode == "r+":
             file.flush()  # this process is writing it too, and the fast paths see only what is on disk
         return file

@@ -1,6 +1,7 @@
 """Opening an HDF5 file, and what a dataset's creation properties say."""
 
 import errno
+import gc
 from typing import Any
 
 import h5py
@@ -14,6 +15,23 @@ _FILTERS = {
 _BUILT_IN = {1, 2, 3, 4, 5, 6, 32000}
 
 LIBRARY_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # h5py maps HDF5's errors to all of these
+
+
+class UncollectedStream:
+    """A remote file for h5py, which holds its lock while it waits for bytes. The garbage collector is paused meanwhile:
+    if it freed an h5py object on the thread that fetches them, that thread would wait for the lock for ever."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self.seek, self.tell, self.read = stream, stream.seek, stream.tell, stream.read
+
+    def readinto(self, buffer: Any) -> int:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return int(self._stream.readinto(buffer))
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def open_file(target: Any, name: str) -> h5py.File:

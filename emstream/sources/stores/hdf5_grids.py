@@ -111,8 +111,9 @@ class RawChunkGrid(ChunkedGrid):
 
     def _fetch(self, place: Index) -> tuple[Extent | None, int]:
         origin = tuple(number * step for number, step in zip(place, self.tile, strict=True))
+        room = np.empty(self._packed_bytes, np.uint8)  # HDF5 reports any size at all when no chunk was ever written
         try:
-            skipped, data = self._library.dataset().id.read_direct_chunk(origin)
+            skipped, data = self._library.dataset().id.read_direct_chunk(origin, out=room)
         except EmstreamError:
             raise
         except LIBRARY_ERRORS:

@@ -28,7 +28,7 @@ class Matlab5Store(Store):
         super().__init__()
         self._file, self.name = file, file.name
         self._loaded: Handle[dict[str, Any]] = Handle()
-        self._held: Handle[dict[str, Array]] = Handle()
+        self._held: Handle[dict[str, Handle[Array]]] = Handle()
         self._names = [name for name, _, _ in self._call(scipy.io.whosmat) if not name.startswith("__")]
 
     def members(self, group: str) -> list[str]:
@@ -47,10 +47,7 @@ class Matlab5Store(Store):
 
     def held(self, path: str) -> Array:
         """An array that is being read, which stays in memory until the store is closed."""
-        held = self._held.get(dict)
-        if path not in held:
-            held[path] = self.value(path)
-        return held[path]
+        return self._held.get(dict).setdefault(path, Handle()).get(lambda: self.value(path))
 
     def value(self, path: str) -> Any:
         """The variable, field or sparse part at `path`, or None. Only the latest variable is kept in memory."""

@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 from emstream.arrays import Vector
 from emstream.errors import InputError
@@ -10,11 +9,8 @@ from emstream.options import ReadOptions
 from emstream.sources.conventions.choosing import choose, readings
 from emstream.sources.conventions.labels import find_vector
 from emstream.sources.conventions.reading import Reading
-from emstream.sources.dense import DenseSource, arrange, unnamed_axes
-from emstream.sources.grid import ArrayGrid
 from emstream.sources.remote import redact
-from emstream.sources.source import UNCOMPRESSED, Source
-from emstream.sources.stores import handles
+from emstream.sources.source import Source
 from emstream.sources.stores.detection import detect
 from emstream.sources.stores.store import Store
 from emstream.sources.stores.stored_source import bare_layout, open_member
@@ -39,22 +35,10 @@ def is_store(location: str, options: ReadOptions) -> bool:
     return detect(location, options) is not None
 
 
-def open_store(location: str, options: ReadOptions) -> Source:
-    return open_member(_open(location, options), options.dataset, options)
-
-
-def open_handle(array: Any, options: ReadOptions) -> Source | None:
-    """An open h5py dataset or zarr array, read as it would be by its path. None for anything else."""
-    if handles.is_instance(array, "zarr", "Array"):
-        return open_member(handles.zarr_store(array), f"/{array.path}", options)
-    if not handles.is_instance(array, "h5py", "Dataset"):
-        return None
-    if not array.id.valid:
-        raise InputError("The h5py dataset's file is closed. Keep it open, or give its path.")
-    if array.name is None:  # not linked into its file
-        grid = ArrayGrid(array, array.chunks, UNCOMPRESSED)
-        return DenseSource(grid, arrange(unnamed_axes(grid.shape), options), name="HDF5 dataset", format="HDF5")
-    return open_member(handles.hdf5_store(array), array.name, options)
+def open_store(location: str, options: ReadOptions) -> Source | None:
+    """None if something else is there."""
+    opener = detect(location, options)
+    return open_member(opener(), options.dataset, options) if opener else None
 
 
 def open_store_vector(location: str, name: str | None, options: ReadOptions) -> Vector:

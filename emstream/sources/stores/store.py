@@ -105,7 +105,7 @@ class Store(ABC):
 
     def values(self, node: Node, box: Box) -> Array:
         """Cells of any type, text and records too, in an array of their own."""
-        return self.grid(node).read(box, Scratch(), "values")
+        return self.grid(node).read(box or (slice(0, 1),), Scratch(), "values")  # a single value is a grid of one
 
     def node(self, *parts: str) -> Node | None:
         path = join(*parts)

@@ -1,14 +1,15 @@
 """The file or URL that a table comes from, as a stream of bytes."""
 
-import errno
 import io
 import os
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 from emstream.errors import InputError
+from emstream.sources.decoding.files import file_stamp
+from emstream.sources.decoding.remote_file import download
+from emstream.sources.decoding.temporary import TemporaryFile
 from emstream.sources.remote import Remote, is_url, redact
-from emstream.sources.temporary import TemporaryFile, no_room
 
 
 class Origin:
@@ -23,33 +24,19 @@ class Origin:
             if self._remote is None:
                 return open(self.path, "rb")
             copy = TemporaryFile()
-            self._remote.call(lambda system, path: _download(system, path, copy.path))
+            with open(copy.name, "wb") as file:
+                download(self._remote, file)
             return _Download(copy)
         except OSError as error:
             reason = "it does not exist" if isinstance(error, FileNotFoundError) else error.strerror
             raise InputError(f"Cannot read {self.name}: {reason}. Check the path and its permissions.") from None
 
-    def version(self) -> tuple[object, ...]:
+    def version(self) -> object:
         """What changes when the content does."""
-        try:
-            if self._remote:
-                return self._remote.version()
-            status = os.stat(self.path)
-        except FileNotFoundError:
-            return ()
-        return status.st_size, status.st_mtime_ns
+        return self._remote.version() if self._remote else file_stamp(self.path)
 
 
 class _Download(io.BufferedReader):
     def __init__(self, copy: TemporaryFile) -> None:
-        super().__init__(io.FileIO(copy.path))
+        super().__init__(io.FileIO(copy.name))
         self._copy = copy  # lives as long as the stream
-
-
-def _download(system: Any, path: str, target: str) -> None:
-    try:
-        system.get_file(path, target)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise no_room(error) from None
-        raise

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from emstream.arrays import Array
-from emstream.errors import RunError
+from emstream.sources.decoding.temporary import BorrowedFile, TemporaryFile
 from emstream.sources.layout import Box
 from emstream.sources.tables.cells import Cells, as_label
-from emstream.sources.temporary import TemporaryFile, no_room
 
 _CELLS_AT_ONCE = 2**18
 
@@ -38,30 +38,17 @@ class Spool:
             self._bytes.extend(bytes(max(0, end - len(self._bytes))))
             self._view(pieces, offset, stride)[...] = pieces
             return
-        try:
-            with open(self._file.path, "r+b") as file:
-                for index, piece in enumerate(np.ascontiguousarray(pieces)):
-                    file.seek(offset + index * stride)
-                    file.write(piece.data)
-        except OSError as error:
-            raise no_room(error) from error
+        for index, piece in enumerate(pieces):
+            self._file.write(piece, offset + index * stride)
 
     def read(self, pieces: Array, offset: int, stride: int = 0) -> None:
         """Fill each row of `pieces`, from `stride` bytes after the one before."""
         if self._file is None:
             pieces[...] = self._view(pieces, offset, stride)
             return
-        try:
-            with open(self._file.path, "rb") as file:
-                for index, piece in enumerate(pieces):
-                    file.seek(offset + index * stride)
-                    if file.readinto(piece.data) != piece.nbytes:
-                        raise OSError(0, "It is too short")
-        except OSError as error:
-            raise RunError(
-                f"Cannot read {self._file.path}, the temporary copy of a table ({error.strerror}). "
-                "On a cluster, set TMPDIR to a folder that the workers can see."
-            ) from error
+        with closing(BorrowedFile(self._file.name)) as file:
+            for index, piece in enumerate(pieces):
+                file.read_into(piece, offset + index * stride)
 
     def _view(self, pieces: Array, offset: int, stride: int) -> Array:
         return np.ndarray(pieces.shape, pieces.dtype, self._bytes, offset, (stride, pieces.itemsize))
