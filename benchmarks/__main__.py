@@ -44,6 +44,8 @@ def main(suites: Sequence[str], data: Path, scale: float, repeats: int, prepare:
     if write and (scale != 1 or prepare):
         raise click.UsageError("--write publishes full-size results. Drop --scale and --prepare.")
     folder, names = Folder(data, scale), suites if suites or write else list(SUITES)
+    if names:
+        machine.compile_bytecode()
     if prepare:
         _prepare(names, folder)
         return

@@ -11,13 +11,14 @@ from pathlib import Path
 from benchmarks.inputs.folder import Data
 from benchmarks.peers import YARDSTICKS
 from benchmarks.results import Role
+from emstream.models.compiled import loading as kernels
 
 THREADS = 2
 MODEL = "model.h5"  # in the process's own working folder
 LIMIT_SECONDS = 900.0
 
 _HERE = Path(__file__).parent
-_NUMPY_KERNELS = {"EMSTREAM_KERNELS": "numpy"}
+_NUMPY_KERNELS = {kernels.VARIABLE: kernels.NUMPY}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
 
 

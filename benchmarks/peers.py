@@ -26,6 +26,7 @@ CLUSTERS = 10
 SGEMM_SIDE = 2048
 _DASK_ROWS = 4096
 _BATCH_ROWS = 256
+_PPCA_RS_WORK = 20_480  # rows x k x clusters: a few seconds an iteration
 
 
 class _CountingArray:
@@ -114,12 +115,13 @@ def svd_compressed(data: Any, k: int) -> tuple[Array, Array]:
     return singular**2 / (len(data) - 1), vectors
 
 
-def ppca_rs(job: Job, rows: int, clusters: int | None = None) -> Report:
-    """Times two EM iterations on rows spread over the file."""
+def ppca_rs(job: Job, clusters: int = 1) -> Report:
+    """Times two EM iterations on rows spread over the file. Their cost per row does not depend on how many."""
     ppca = import_module("ppca_rs")  # its type stubs are out of date
     array = h5py.File(job.path)[DATASET]
+    rows = _PPCA_RS_WORK // (job.k * clusters)
     data = ppca.Dataset(array[:: max(len(array) // rows, 1)].astype(np.float64))
-    model = ppca.PPCAMix.init(clusters, job.k, data) if clusters else ppca.PPCAModel.init(job.k, data)
+    model = ppca.PPCAMix.init(clusters, job.k, data) if clusters > 1 else ppca.PPCAModel.init(job.k, data)
     seconds = []
     for _ in range(2):
         started = time.perf_counter()
@@ -170,8 +172,8 @@ PEERS: dict[str, Callable[[Job], Report]] = {
     "IncrementalPCA": incremental_pca,
     "dask-ml PCA": partial(on_dask_threads, fit=dask_ml_pca),
     "dask svd_compressed": partial(on_dask_threads, fit=svd_compressed),
-    "ppca-rs": partial(ppca_rs, rows=2048),
-    "ppca-rs mixture": partial(ppca_rs, rows=512, clusters=CLUSTERS),
+    "ppca-rs": ppca_rs,
+    "ppca-rs mixture": partial(ppca_rs, clusters=CLUSTERS),
 }
 
 # These fit nothing: they show what the machine and the libraries' readers can do.

@@ -3,7 +3,7 @@
 import sys
 from dataclasses import replace
 
-from benchmarks.commands import emstream, peer
+from benchmarks.commands import MODEL, Command, emstream, peer
 from benchmarks.harness import Bench
 from benchmarks.inputs.folder import Data
 from benchmarks.inputs.recipes import GZIP, HEADLINE, ZSTD
@@ -26,8 +26,8 @@ def _compressed(bench: Bench, store: str, data: Data, reader: str, reads_allowed
 
 
 def _cold(bench: Bench, data: Data) -> None:
-    fit = emstream(data)
-    cold_fit = replace(fit, arguments=(sys.executable, "-m", "benchmarks.cold_fit", *fit.arguments[1:]), warm=False)
+    arguments = (sys.executable, "-m", "benchmarks.cold_fit", data.path, 10, MODEL)
+    cold_fit = Command("emstream", "emstream", data, arguments, warm=False)
     ours, read = bench.measure(
         "page cache dropped before each pass", cold_fit, replace(peer("sequential read", data), warm=False)
     )
