@@ -48,6 +48,15 @@ class Checkpoint:
         finally:
             self._partial.unlink(missing_ok=True)
 
+    def require_writable(self) -> None:
+        try:
+            self._partial.touch()
+            self._partial.unlink()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the checkpoint {self.path}: {error.strerror}. Choose a folder that you can write to."
+            ) from error
+
     def load(self) -> Any:
         """The saved state, or None when there is no checkpoint."""
         if not self.path.exists():

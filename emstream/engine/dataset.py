@@ -29,6 +29,7 @@ class Tile:
     values: Matrix
     weights: Array | None = None
     labels: Array | None = None  # class numbers; -1 for none
+    stored: Matrix = None  # the values before preprocessing, when they were asked for
 
     def __len__(self) -> int:
         return int(self.values.shape[0])
@@ -36,7 +37,8 @@ class Tile:
     def __getitem__(self, rows: slice | Array) -> "Tile":
         if isinstance(rows, slice) and rows == slice(0, len(self)):
             return self
-        return Tile(*(None if part is None else part[rows] for part in (self.values, self.weights, self.labels)))
+        parts = (self.values, self.weights, self.labels, self.stored)
+        return Tile(*(None if part is None else part[rows] for part in parts))
 
     def columns(self, chosen: Array | None, scratch: Scratch, buffer: str) -> "Tile":
         if chosen is None:
@@ -95,6 +97,7 @@ class Dataset:
     weights: Vector | None = None
     labels: Vector | None = None
     forbid_gaps: bool = False
+    keeps_stored: bool = False
     cache: SlabCache = field(default_factory=SlabCache)
 
     @cached_property
@@ -122,9 +125,11 @@ class Dataset:
         return stored + cells * (copies * item + 10 * self.preprocessing.changes_values + self.forbid_gaps)
 
     def read_rows(self, rows: slice, scratch: Scratch) -> Tile:
-        values = self.preprocessing.apply(self.cache.read(self.source, rows, scratch), rows.start, scratch)
+        stored = self.cache.read(self.source, rows, scratch)
+        values = self.preprocessing.apply(stored, rows.start, scratch)
         labels = None if self.labels is None else self.labels[rows]
-        tile = Tile(values, self._weights_of(rows), labels).columns(self.kept, scratch, "kept")
+        tile = Tile(values, self._weights_of(rows), labels, stored if self.keeps_stored else None)
+        tile = tile.columns(self.kept, scratch, "kept")
         if self.forbid_gaps:
             self.refuse_bad_cells(tile, rows.start)
         return tile

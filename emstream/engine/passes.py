@@ -1,6 +1,6 @@
 """The two things a solver can ask for, a pass or a look at a sample, and the jobs that an executor runs for them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -137,13 +137,16 @@ class SummariseBlock(_OverTiles):
 class MapBlock(_OverTiles):
     """One block's named per-row arrays, from a kernel that gives them for a tile. For data without weights."""
 
+    dtypes: Mapping[str, np.dtype[Any]]  # of the arrays to keep
+
     def __call__(self, block: slice, scratch: Scratch) -> dict[str, Array]:
         arrays: dict[str, Array] = {}
         filled = 0
         for part in self._results(block, scratch):
-            for name, values in part.items():
+            for name, dtype in self.dtypes.items():
+                values = part[name]
                 if name not in arrays:
-                    arrays[name] = np.empty((block.stop - block.start, *values.shape[1:]), values.dtype)
+                    arrays[name] = np.empty((block.stop - block.start, *values.shape[1:]), dtype)
                 arrays[name][filled : filled + len(values)] = values
             filled += len(values)
         return arrays

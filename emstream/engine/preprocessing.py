@@ -41,11 +41,25 @@ class Preprocessing:
             np.log1p(cells, out=cells)
         return result
 
+    def undo(self, values: Array, observed: Array) -> tuple[Array, Array | float]:
+        """Values back in the stored units, and the slope of that change. `observed` is the stored rows, gaps NaN."""
+        slope: Array | float = 1.0
+        if self.log1p:
+            values, slope = np.expm1(values), np.exp(values)
+        if self.normalize_total is not None:
+            factors = _row_factors(observed, self.normalize_total)
+            values, slope = values / factors, slope / np.abs(factors)
+        return values, slope
+
 
 def _equals(stored: Array, sentinel: float) -> Array:
-    """Compared in the stored type: float32 holds -999.9 only roughly."""
+    """float32 holds -999.9 only roughly, and data keeps that rounding when it is widened."""
     with np.errstate(over="ignore"):
         matches: Array = stored == (stored.dtype.type(sentinel) if stored.dtype.kind == "f" else np.float64(sentinel))
+        rounded = float(np.float32(sentinel))
+    is_count = sentinel % 1 == 0 and abs(sentinel) < 2**53  # then its rounding is another count, and may be data
+    if stored.dtype == np.float64 and 0 < abs(rounded - sentinel) < abs(sentinel) and not is_count:
+        matches |= stored == rounded
     return matches
 
 

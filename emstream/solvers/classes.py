@@ -54,6 +54,7 @@ class Pooling(Stage):
             return answer
         assert self.shift is not None
         pooled = answer.columns.moments(self.shift) if answer and answer.columns else Moments.empty(len(self.shift))
+        pooled = pooled if problem.past is None else problem.past.moments.joined(pooled)
         problem.checked_frame(pooled)
         return Together(pooled, (Preview() if problem.solver == "online" else Survey(),) * self.classes)
 

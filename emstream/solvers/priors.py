@@ -4,10 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from emstream.arrays import Array
+from emstream.models.assembly import unbiasing
 from emstream.models.gaussians import Gaussians
-from emstream.models.moments import Frame
+from emstream.models.model import Model
+from emstream.models.moments import Frame, Moments, divide
 from emstream.models.solution import Solution
 from emstream.solvers.problem import Prior
+
+_SAME_WEIGHT = 1e-12  # relative rounding in a sum of weights
 
 
 def prior_of(solution: Solution) -> Prior:
@@ -27,3 +32,46 @@ def in_frame(prior: Prior, frame: Frame) -> Gaussians:
         unseen, np.where(frame.variance > 0, frame.variance, gaussians.noise.mean() or 1.0), gaussians.noise
     )
     return replace(gaussians, mean=np.where(unseen, 0.0, gaussians.mean), noise=noise)
+
+
+def priors_of_model(model: Model, kept: Array | None) -> tuple[Prior, tuple[Prior, ...]]:
+    """The model as a whole and each of its classes, on the `kept` columns."""
+    columns = np.arange(model.n_features) if kept is None else kept
+    count, weight = model.feature_count[columns], model.report.total_weight
+    mean, variance = (np.nan_to_num(values[columns]) for values in (model.feature_mean, model.feature_variance))
+    moments = Moments(weight, count, mean, variance, (count > 0) & (count < weight * (1 - _SAME_WEIGHT)))
+    everyone = _prior_of_clusters(model, np.arange(model.n_clusters), columns, moments)
+    if model.classes is None:
+        return everyone, ()
+    groups = np.split(np.arange(model.n_clusters), len(model.classes))
+    shares = [moments.reweighted(float(model.weights[group].sum())) for group in groups]
+    classes = (_prior_of_clusters(model, group, columns, share) for group, share in zip(groups, shares, strict=True))
+    return everyone, tuple(map(_with_own_moments, classes))
+
+
+def _prior_of_clusters(model: Model, clusters: Array, columns: Array, moments: Moments) -> Prior:
+    gain, first = model.gain[columns], clusters[0]
+    unit, shares = divide(1.0, gain), model.weights[clusters]
+    gaussians = Gaussians(
+        shares / shares.sum(), model.mean[clusters], model.loadings[clusters], model.noise_variance[clusters]
+    )
+    gaussians = gaussians.columns(columns)
+    gaussians = replace(
+        gaussians,
+        mean=np.nan_to_num(gaussians.mean),
+        loadings=gaussians.loadings * unit,
+        noise=np.nan_to_num(gaussians.noise) * unit**2,
+    )
+    axes, spare = model.components[first], np.empty((0, model.n_features)) if model.spare is None else model.spare
+    factor = np.sqrt(model.explained_variance[first] / unbiasing(moments.weight))[:, None] * axes
+    return Prior(
+        moments, gaussians, np.vstack([factor, spare])[:, columns] * unit, np.vstack([axes, spare])[:, columns] * gain
+    )
+
+
+def _with_own_moments(prior: Prior) -> Prior:
+    """A model keeps only the moments of all rows, so a class's are read off its density."""
+    gaussians = prior.gaussians
+    mean = gaussians.weights @ gaussians.mean
+    variance = gaussians.weights @ (gaussians.variance + (gaussians.mean - mean) ** 2)
+    return replace(prior, moments=replace(prior.moments, mean=mean, variance=variance))

@@ -62,9 +62,9 @@ class Roweis(Stage):
             return Roweis(covariance, covariance.probes(orthonormal_in_order(ritz.vectors, k)), passes=passes)
         spectrum = covariance.spectrum(problem, ritz.values, ritz.vectors, ritz.errors(k), k)
         # From a random start the values begin far too low, so they say little about precision until they settle.
-        if spectrum.residuals.max() < 0.1 or spectrum.converged or passes > 8:
-            if problem.has_closed_form(frame) and covariance.too_coarse(problem, ritz.values, k):
-                covariance, spectrum = covariance.in_double(), replace(spectrum, converged=False)
+        settled = spectrum.residuals.max() < 0.1 or spectrum.converged or passes > 8
+        if settled and problem.has_closed_form(frame) and covariance.too_coarse(problem, ritz.values, k):
+            covariance, spectrum = covariance.in_double(), replace(spectrum, converged=False)
         if spectrum.converged or good_enough_to_start(problem, frame, spectrum, passes // 2):
             return conclude(problem, frame, spectrum)
         typical = (total or 1.0) / frame.size

@@ -1,0 +1,110 @@
+"""From a solver's solutions, one for each class, to the model that users see: full width, fixed signs, divisor n - 1."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.preprocessing import Preprocessing
+from emstream.models.linear import signs, varimax
+from emstream.models.model import FitReport, Model
+from emstream.models.moments import Frame, divide, widen
+from emstream.models.solution import Solution
+from emstream.options import FACTOR_MODELS, FitOptions
+from emstream.sources.layout import Features
+
+
+def assemble(
+    solutions: Sequence[Solution],
+    frame: Frame,
+    options: FitOptions,
+    preprocessing: Preprocessing,
+    features: Features,
+    report: FitReport,
+) -> Model:
+    """`frame` is that of all rows, on the columns that the feature mask keeps."""
+    moments, mask = frame.moments, preprocessing.feature_mask
+    kept, width = (None, len(moments.count)) if mask is None else (np.flatnonzero(mask), len(mask))
+    k = max(solution.axes.shape[1] for solution in solutions)
+    parts = [_cluster_arrays(solution, frame, k, options) for solution in solutions]
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    seen, only = moments.count > 0, solutions[0] if len(solutions) == 1 else None
+    spare = None if only is None or only.spare is None or not len(only.spare) else frame.widen(only.spare)
+    return Model(
+        kind=options.model,
+        weights=arrays["weights"] / arrays["weights"].sum(),
+        mean=widen(arrays["mean"], kept, width, np.nan),
+        components=widen(arrays["components"], kept, width),
+        explained_variance=arrays["variance"],
+        explained_variance_ratio=arrays["ratio"],
+        loadings=widen(arrays["loadings"], kept, width),
+        noise_variance=widen(arrays["noise"], kept, width, np.nan),
+        feature_count=widen(moments.count, kept, width),
+        feature_mean=widen(np.where(seen, moments.mean, np.nan), kept, width, np.nan),
+        feature_variance=widen(np.where(seen, moments.variance, np.nan), kept, width, np.nan),
+        features=features,
+        report=report,
+        residuals=None if only is None else only.residuals,
+        spare=None if spare is None else widen(spare, kept, width),
+        scale=widen(moments.scale, kept, width, 1.0) if options.standardize else None,
+        center=options.center,
+        missing=options.missing,
+        noise=options.noise,
+        rotation=options.rotation,
+        preprocessing=preprocessing,
+    )
+
+
+def _cluster_arrays(solution: Solution, pooled: Frame, k: int, options: FitOptions) -> dict[str, Array]:
+    """A feature that has no weight, or that this class never saw, keeps the mean of all rows and counts as noise."""
+    frame, gaussians, weight = solution.frame, solution.gaussians, solution.frame.moments.weight
+    clusters, seen = len(gaussians.weights), pooled.moments.count > 0
+    mean = np.tile(np.where(seen, pooled.moments.mean * options.center, np.nan), (clusters, 1))
+    mean[:, frame.live] = frame.origin + gaussians.mean / frame.gain if options.center else 0.0
+    noise = np.where(seen, gaussians.noise[:, :1], np.nan)
+    if options.model in FACTOR_MODELS:
+        noise = np.where(pooled.widen(pooled.variance) > 0, pooled.widen(pooled.variance), noise)
+    noise[:, frame.live] = gaussians.noise
+    flips = signs(solution.axes)[..., None]
+    loadings = gaussians.loadings * flips
+    if options.rotation:
+        loadings = np.stack([varimax(each) for each in loadings])
+        loadings *= signs(loadings)[..., None]
+    return {
+        "weights": weight * gaussians.weights,
+        "mean": mean,
+        "noise": noise,
+        "components": _padded(frame.widen(solution.axes * flips), k) + 0.0,  # adding zero turns -0.0 into 0.0
+        "loadings": _padded(frame.widen(loadings), k) + 0.0,
+        "variance": _padded(solution.variances * unbiasing(weight), k),
+        "ratio": _padded(divide(solution.variances, solution.total_variance[:, None]), k),
+    }
+
+
+def _padded(values: Array, k: int) -> Array:
+    padding = [(0, k - values.shape[1] if axis == 1 else 0) for axis in range(values.ndim)]
+    return values if values.shape[1] == k else np.pad(values, padding)
+
+
+def unbiasing(weight: float) -> float:
+    """What turns divisor n into n - 1."""
+    return weight / (weight - 1) if weight > 1 else 1.0
+
+
+def with_signs_of(model: Model, previous: Model) -> Model:
+    """Each component, and each row of loadings, points the way that its counterpart in `previous` does."""
+    if model.n_clusters != previous.n_clusters or model.n_features != previous.n_features:
+        return model
+
+    def turned(rows: Array, earlier: Array) -> Array:
+        k = min(rows.shape[1], earlier.shape[1])
+        flips = np.ones(rows.shape[:2])
+        flips[:, :k] = np.where(np.einsum("mkp,mkp->mk", rows[:, :k], earlier[:, :k]) < 0, -1.0, 1.0)
+        result: Array = rows * flips[..., None] + 0.0
+        return result
+
+    guide = previous.loadings if model.rotation else previous.components
+    return replace(
+        model, components=turned(model.components, previous.components), loadings=turned(model.loadings, guide)
+    )

@@ -1,0 +1,101 @@
+"""A fitted model as a density over the features that take part, and what it says of a tile's rows. All in float64."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.dataset import Tile
+from emstream.models.gaussians import Gaussians, Inference, Posterior, Scaled
+from emstream.models.linear import row_norms
+from emstream.models.model import Model
+
+_CANCELLING = 1e6  # terms of this size leave a log density with an error of about 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """z = (y[live] - origin) * gain follows `gaussians`."""
+
+    width: int  # of y
+    live: Array
+    origin: Array
+    gain: Array
+    gaussians: Gaussians
+
+    @classmethod
+    def of(cls, model: Model) -> "Density":
+        live = np.flatnonzero(model.gain)
+        gain, mean = model.gain[live], model.mean[:, live]
+        origin = model.weights @ mean
+        gaussians = Gaussians(
+            model.weights, (mean - origin) * gain, model.loadings[..., live], model.noise_variance[:, live]
+        )
+        return cls(model.n_features, live, origin, gain, gaussians)
+
+    @property
+    def columns(self) -> Array | None:
+        return None if len(self.live) == self.width else self.live
+
+    def well_conditioned(self, model: Model) -> "Density":
+        """The same density. When k = p the noise is only a floor, and half the least variance can take its place."""
+        if not model.isotropic or model.n_components < len(self.live):
+            return self
+        variances = row_norms(self.gaussians.loadings) ** 2 + self.gaussians.noise[:, :1]
+        noise = variances.min(axis=1, keepdims=True) / 2
+        loadings = np.sqrt(variances - noise)[..., None] * model.components[..., self.live]
+        return replace(self, gaussians=replace(self.gaussians, loadings=loadings, noise=noise + 0 * self.gain))
+
+    @cached_property
+    def inference(self) -> Inference:
+        return Inference(self.gaussians, self.origin, self.gain)
+
+    def condition(self, tile: Tile, scratch: Scratch) -> tuple[Scaled, Posterior]:
+        """For a tile of the live features. The log densities are of y."""
+        rows = self.inference.scale(tile, scratch)
+        posterior = self.inference.posterior(rows)
+        log_joint = self._direct(rows, posterior) if posterior.magnitude.max() > _CANCELLING else posterior.log_joint
+        return rows, replace(posterior, log_joint=log_joint + _over_observed(rows, np.log(self.gain)))
+
+    def _direct(self, rows: Scaled, posterior: Posterior) -> Array:
+        """The same log densities from |z - W x|^2 / psi + |x|^2, in which nothing cancels."""
+        gaussians, deviance = self.gaussians, np.empty_like(posterior.log_joint)
+        for cluster, (means, noise) in enumerate(zip(posterior.means, gaussians.noise, strict=True)):
+            errors = (rows.cells - gaussians.mean[cluster] - means @ gaussians.loadings[cluster]) ** 2
+            deviance[cluster] = (errors if rows.mask is None else errors * rows.mask) @ (1 / noise)
+            deviance[cluster] += (means**2).sum(axis=1) + _over_observed(rows, np.log(2 * np.pi * noise))
+        deviance -= np.linalg.slogdet(posterior.covariances).logabsdet
+        with np.errstate(divide="ignore"):
+            log_joint: Array = np.log(gaussians.weights)[:, None] - deviance / 2
+        return log_joint
+
+    def predictive(self, posterior: Posterior, with_variance: bool) -> tuple[Array, Array]:
+        """Each cell's mean and variance in z, as if it were a gap, over all clusters."""
+        gaussians, (shares, _) = self.gaussians, posterior.responsibilities()
+        mean, variance = np.zeros((2, shares.shape[1], len(self.live)))
+        for cluster, share in enumerate(shares):
+            mean += share[:, None] * (gaussians.mean[cluster] + posterior.means[cluster] @ gaussians.loadings[cluster])
+        for cluster, share in enumerate(shares if with_variance else ()):
+            loadings, covariances = gaussians.loadings[cluster], posterior.covariances[cluster]
+            spread = (gaussians.mean[cluster] + posterior.means[cluster] @ loadings - mean) ** 2
+            for axis, row in enumerate(loadings):
+                spread += (covariances[:, axis] @ loadings) * row
+            variance += share[:, None] * (spread + gaussians.noise[cluster])
+        return mean, variance
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rows of the live features in the data's units, and the cluster of each."""
+        gaussians, (clusters, k, p) = self.gaussians, self.gaussians.shape
+        cluster_of = rng.choice(clusters, count, p=gaussians.weights / gaussians.weights.sum())
+        latent, rows = rng.standard_normal((count, k)), rng.standard_normal((count, p))
+        for cluster in np.unique(cluster_of):
+            members = cluster_of == cluster
+            signal = gaussians.mean[cluster] + latent[members] @ gaussians.loadings[cluster]
+            rows[members] = signal + rows[members] * np.sqrt(gaussians.noise[cluster])
+        return self.origin + rows / self.gain, cluster_of
+
+
+def _over_observed(rows: Scaled, values: Array) -> Array:
+    total: Array = values.sum() if rows.mask is None else rows.mask @ values
+    return total

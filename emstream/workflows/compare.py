@@ -1,0 +1,78 @@
+"""How far one model has moved from another."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.errors import InputError
+from emstream.models.linear import orthonormal_in_order, principal_angles
+from emstream.models.model import Model
+from emstream.sources.matching import disagreement
+from emstream.text import counted, listed
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """For mixtures each cluster is paired with the nearest one, and these figures are the worst over the pairs."""
+
+    principal_angles: list[float]  # in degrees, ascending
+    eigenvalue_changes: list[float]  # (second - first) / first, for the components that both have
+    max_angle: float
+    max_eigenvalue_change: float  # in magnitude
+
+
+def compare(first: Model, second: Model) -> Comparison:
+    """Over the features that both models use."""
+    order = _feature_order(first, second)
+    shared = np.flatnonzero((first.gain > 0) & (second.gain[order] > 0))
+    if not len(shared):
+        raise InputError("The models use no feature in common. Compare models of the same features.")
+    k = min(first.n_components, second.n_components)
+    angles, changes = np.zeros(min(k, len(shared))), np.zeros(k)
+    for ours, theirs in _pairs(first, second, shared, order[shared]) if k else ():
+        spans = (first.components[ours][:, shared], second.components[theirs][:, order[shared]])
+        angles = np.maximum(angles, np.degrees(principal_angles(*map(orthonormal_in_order, spans))))
+        change = _relative(first.explained_variance[ours, :k], second.explained_variance[theirs, :k])
+        changes = np.where(np.abs(change) > np.abs(changes), change, changes)
+    return Comparison(
+        angles.tolist(), changes.tolist(), float(angles.max(initial=0.0)), float(np.abs(changes).max(initial=0.0))
+    )
+
+
+def _feature_order(first: Model, second: Model) -> Array:
+    """Where each of the first model's features is in the second."""
+    if first.n_features != second.n_features:
+        raise InputError(
+            f"One model has {counted(first.n_features, 'feature')} and the other {second.n_features:,}. "
+            "Compare models of the same features."
+        )
+    names, others = first.features.names, second.features.names
+    if names and others and names != others and len(set(names)) == len(names) and set(names) == set(others):
+        places = {name: place for place, name in enumerate(others)}
+        return np.array([places[name] for name in names])
+    if difference := disagreement(second.features, first.features):
+        raise InputError(
+            f"The second model does not match the first: {difference}. Compare models of the same features."
+        )
+    return np.arange(first.n_features)
+
+
+def _pairs(first: Model, second: Model, ours: Array, theirs: Array) -> list[tuple[int, int]]:
+    if first.n_clusters != second.n_clusters:
+        raise InputError(
+            f"The models have {listed((first.n_clusters, second.n_clusters))} clusters. Compare models that have as many."
+        )
+    if first.n_clusters == 1:
+        return [(0, 0)]
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    gain = first.gain[ours]
+    distances = cdist(first.mean[:, ours] * gain, second.mean[:, theirs] * gain, "sqeuclidean")
+    return list(zip(*linear_sum_assignment(distances), strict=True))
+
+
+def _relative(before: Array, after: Array) -> Array:
+    return np.divide(after - before, before, out=np.where(after > 0, math.inf, 0.0), where=before > 0)

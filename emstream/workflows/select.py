@@ -1,0 +1,175 @@
+"""Choosing k, and the number of clusters, by the likelihood of held-out rows and by BIC."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emstream.arrays import Array, Vector
+from emstream.engine.dataset import Dataset
+from emstream.errors import InputError
+from emstream.models.assembly import unbiasing
+from emstream.models.model import Model
+from emstream.options import MIXTURES, FitOptions
+from emstream.sources.source import Source
+from emstream.workflows.companions import gather
+from emstream.workflows.context import Context
+from emstream.workflows.fit import fitting, pose_problem
+from emstream.workflows.measure import Measurement, complete_log_likelihood, measure
+from emstream.workflows.reading import in_row_order, opened, unchanged
+
+_STRETCH = 2**16  # rows whose split is drawn at once
+
+
+@dataclass(frozen=True)
+class Candidate:
+    k: int
+    clusters: int
+    parameters: int
+    log_likelihood: float  # mean over the training rows
+    held_out_log_likelihood: float
+    bic: float  # on the training rows; lower is better
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Selection:
+    candidates: list[Candidate]
+    recommended: Candidate  # by held-out likelihood
+    best_bic: Candidate
+    passes: float
+
+
+def select(
+    data: object,
+    options: FitOptions,
+    context: Context,
+    ks: Sequence[int],
+    clusters: Sequence[int] = (1,),
+    holdout: float = 0.2,
+) -> Selection:
+    """`options` give everything but k and the clusters. PCA is judged as PPCA, which has the same axes."""
+    if not 0 < holdout < 1:
+        raise InputError(f"--holdout is {holdout}, but must be a share between 0 and 1.")
+    if options.missing == "least-squares" or options.solver == "online":
+        raise InputError("Choosing by likelihood needs exact fits. Drop --missing least-squares and --solver online.")
+    options = replace(options, model="ppca" if options.model == "pca" else options.model)
+    wanted = [replace(options, k=k, clusters=count) for count in sorted(set(clusters)) for k in sorted(set(ks))]
+    if not wanted:
+        raise InputError("There is nothing to choose from. Give a range such as -k 1:20.")
+    context = replace(context, resources=replace(context.resources, checkpoint=None))
+    with opened(data, context) as source, context.running() as (context, executor), unchanged(source):
+        with in_row_order(source, executor.budget, context) as in_order:
+            trial = _Trial(in_order, wanted[-1], holdout, context)
+            candidates = list(trial.candidates(wanted))
+    recommended = max(candidates, key=lambda candidate: round(candidate.held_out_log_likelihood, 9))
+    return Selection(candidates, recommended, min(candidates, key=lambda candidate: candidate.bic), trial.passes)
+
+
+class _Trial:
+    """Fits to the training rows, judged on the others."""
+
+    def __init__(self, source: Source, options: FitOptions, holdout: float, context: Context) -> None:
+        self.context, self.passes = context, 0.0
+        self.inputs = gather(source, options, context.read)
+        self.weights = [
+            _Split(self.inputs.dataset.weights, source.shape[0], holdout, options.seed, side) for side in (False, True)
+        ]
+
+    def candidates(self, wanted: list[FitOptions]) -> Iterator[Candidate]:
+        largest = self._fitted(wanted[-1])
+        found = self._held_out(largest, wanted[-1])
+        nested = largest.residuals is not None and largest.kind == "ppca" and largest.classes is None
+        for options in wanted[:-1]:
+            model = _truncated(largest, int(options.k or 0)) if nested else self._fitted(options)
+            if nested and found.variances is not None:
+                held_out = complete_log_likelihood(model, found.variances[: model.n_components], found.total_variance)
+            else:
+                held_out = self._held_out(model, options).log_likelihood
+            yield _candidate(model, options, held_out)
+        yield _candidate(largest, wanted[-1], found.log_likelihood)
+
+    def _fitted(self, options: FitOptions) -> Model:
+        self.context.say(
+            f"Fitting k = {options.k}{f' with {options.clusters} clusters' * (options.model in MIXTURES)}."
+        )
+        training = replace(self.inputs, dataset=replace(self.inputs.dataset, weights=self.weights[0]))
+        with fitting(training, options, self.context) as model:
+            self.passes += model.report.passes
+            return model
+
+    def _held_out(self, model: Model, options: FitOptions) -> Measurement:
+        given = self.inputs.dataset
+        dataset = Dataset(given.source, replace(given.preprocessing, feature_mask=None), self.weights[1], given.labels)
+        with self.context.running() as (context, executor):
+            problem = pose_problem(replace(self.inputs, dataset=dataset), options, executor.budget, lenient=True)
+            found, passes = measure(model, dataset, problem, context)
+        self.passes += passes
+        return found
+
+
+def _candidate(model: Model, options: FitOptions, held_out: float) -> Candidate:
+    report, parameters = model.report, count_parameters(model)
+    bic = parameters * math.log(report.total_weight) - 2 * report.total_weight * report.log_likelihood
+    return Candidate(
+        model.n_components, options.clusters, parameters, report.log_likelihood, held_out, bic, report.converged
+    )
+
+
+def count_parameters(model: Model) -> int:
+    """W is only defined up to rotation, and no covariance has more than p (p + 1) / 2."""
+    clusters, k, p = model.n_clusters, model.n_components, int(np.count_nonzero(model.gain))
+    shared = not model.isotropic and model.noise == "shared"
+    noises = (1 if model.classes is None else len(model.classes)) if shared else clusters
+    covariances = clusters * (p * k - k * (k - 1) // 2) + noises * (1 if model.isotropic else p)
+    return min(covariances, clusters * p * (p + 1) // 2) + clusters * p * model.center + clusters - 1
+
+
+def _truncated(model: Model, k: int) -> Model:
+    """The maximum-likelihood PPCA of fewer components, from the same eigenpairs."""
+    variances = model.explained_variance[0] / unbiasing(model.report.total_weight)
+    p, floor = int(np.count_nonzero(model.gain)), float(np.nanmax(model.noise_variance))
+    total = float(variances.sum() + floor * (p - len(variances)))
+    noise = max((total - float(variances[:k].sum())) / (p - k), floor)
+    fewer = replace(
+        model,
+        components=model.components[:, :k],
+        explained_variance=model.explained_variance[:, :k],
+        explained_variance_ratio=model.explained_variance_ratio[:, :k],
+        loadings=np.sqrt(np.maximum(variances[:k] - noise, 0))[:, None] * model.components[:, :k],
+        noise_variance=np.where(np.isnan(model.noise_variance), np.nan, noise),
+    )
+    log_likelihood = complete_log_likelihood(fewer, variances[:k], total)
+    return replace(fewer, report=replace(model.report, log_likelihood=log_likelihood))
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """The rows' weights on one side of a seeded random split, and zero on the other."""
+
+    weights: Vector | None
+    size: int
+    holdout: float
+    seed: int
+    held_out: bool
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, span: slice, /) -> Array:
+        start, stop, _ = span.indices(self.size)
+        stretches = range(start // _STRETCH, math.ceil(stop / _STRETCH))
+        held = np.concatenate([self._held_in(stretch) for stretch in stretches] or [np.empty(0, bool)])
+        chosen = held[start % _STRETCH :][: stop - start] == self.held_out
+        weights: Array = chosen * (1.0 if self.weights is None else np.asarray(self.weights[span]))
+        return weights
+
+    def _held_in(self, stretch: int) -> Array:
+        return _drawn(min(_STRETCH, self.size - stretch * _STRETCH), self.holdout, self.seed, stretch)
+
+
+@functools.lru_cache(maxsize=8)
+def _drawn(rows: int, share: float, seed: int, stretch: int) -> Array:
+    return np.random.default_rng([seed, stretch]).permutation(rows) < max(round(share * rows), 1)

@@ -1,0 +1,151 @@
+"""Folding new rows into a model without the old ones: from a store, batch by batch, or from an iterator."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.dataset import Tile
+from emstream.engine.events import ignore
+from emstream.errors import InputError
+from emstream.models.model import Model
+from emstream.options import FitOptions, Resources
+from emstream.outputs.model_file import write_model
+from emstream.outputs.target import Location
+from emstream.sources.opening import open_source
+from emstream.sources.source import Source
+from emstream.workflows.companions import files_named, gather
+from emstream.workflows.context import Context
+from emstream.workflows.fit import fitting, model_bytes
+from emstream.workflows.provenance import saved_option
+from emstream.workflows.reading import opened
+
+_WARM_UP_ROWS = 8  # for each mean and axis in the model
+
+
+def update(
+    model: Model,
+    data: object,
+    context: Context,
+    out: Location | None = None,
+    sample_weight: Any = None,
+    labels: Any = None,
+) -> Model:
+    """The model of the old rows and these together. It is approximate."""
+    options = replace(options_of(model, sample_weight, labels), solver="online")
+    with opened(data, context, model) as source, ExitStack() as written:
+        with context.claim(out, (*source.paths, *files_named(options)), model_bytes(source, options)) as target:
+            updated = written.enter_context(fitting(source, options, context, model, lenient=True))
+            updated = _continuing(updated, model)
+            if target is not None:
+                write_model(updated, target)
+        return updated
+
+
+def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> FitOptions:
+    """What would fit such a model to other rows, with gaps treated by likelihood."""
+    if (labels is None) != (model.classes is None):
+        raise InputError(
+            "The model is a classifier, so it needs each row's class. Add --labels."
+            if labels is None
+            else "The model has no classes, so labels mean nothing to it. Drop --labels."
+        )
+    preprocessing, seed = model.preprocessing, saved_option(model, "seed")
+    return FitOptions(
+        k=model.n_components,
+        model=model.kind,
+        clusters=model.n_clusters // (1 if model.classes is None else len(model.classes)),
+        missing="error" if model.missing == "error" else "likelihood",
+        missing_value=preprocessing.missing_value,
+        standardize=model.scale is not None,
+        center=model.center,
+        log1p=preprocessing.log1p,
+        normalize_total=preprocessing.normalize_total,
+        sample_weight=sample_weight,
+        feature_weight=model.feature_weight,
+        feature_mask=preprocessing.feature_mask,
+        labels=labels,
+        noise=model.noise,
+        rotation=model.rotation,
+        seed=seed if type(seed) is int and seed >= 0 else 0,
+    )
+
+
+def _continuing(model: Model, earlier: Model) -> Model:
+    """The features' labels, and how files were read, outlast a batch that came without them."""
+    reading = model.provenance.get("reading") or earlier.provenance.get("reading", {})
+    return replace(model, features=earlier.features, provenance={**model.provenance, "reading": reading})
+
+
+@dataclass(eq=False)
+class Stream:
+    """An online fit that takes batches of any size. The first few rows are kept and refitted, as a start needs some."""
+
+    options: FitOptions
+    model: Model | None = None
+    _held: list[Tile] = field(default_factory=list, init=False)
+
+    def add(self, batch: object, context: Context, sample_weight: Any = None) -> Model:
+        with opened(batch, context, self.model) as source:
+            options = replace(self.options, solver="online", sample_weight=sample_weight)
+            if (earlier := self.model) is not None:
+                options = replace(
+                    options, feature_weight=earlier.feature_weight, feature_mask=earlier.preprocessing.feature_mask
+                )
+            context = replace(context, resources=replace(context.resources, checkpoint=None))
+            rows = sum(map(len, self._held)) + source.shape[0]
+            if (earlier is None or self._held) and rows <= self._warm_up(source):
+                held = [*self._held, _in_memory(source, options, context)]
+                model = _fitted(*(_joined(held, options) if self._held else (source, options)), context, None)
+            else:
+                held, model = [], self._beyond_warm_up(source, options, context)
+        self._held, self.model = held, model if earlier is None else _continuing(model, earlier)
+        return self.model
+
+    def _warm_up(self, source: Source) -> int:
+        return _WARM_UP_ROWS * self.options.clusters * (int(self.options.k or min(source.shape[1], 64)) + 2)
+
+    def _beyond_warm_up(self, source: Source, options: FitOptions, context: Context) -> Model:
+        if self._held and sum(map(len, self._held)) < source.shape[0]:
+            first = _fitted(source, options, context, None)  # the larger part makes the better start
+            return _fitted(*_joined(self._held, options), context, first)
+        return _fitted(source, options, context, self.model)
+
+
+def _fitted(source: Source, options: FitOptions, context: Context, past: Model | None) -> Model:
+    with fitting(source, options, context, past, lenient=True) as model:
+        return model
+
+
+def _in_memory(source: Source, options: FitOptions, context: Context) -> Tile:
+    dataset = gather(source, options, context.read).dataset
+    rows, columns = (slice(0, size) for size in dataset.source.shape)
+    values: Array = Tile(dataset.source.read(rows, columns, Scratch())).dense().values.copy()
+    return Tile(values, np.ones(len(values)) if dataset.weights is None else np.array(dataset.weights[rows], float))
+
+
+def _joined(tiles: list[Tile], options: FitOptions) -> tuple[Source, FitOptions]:
+    weights = np.concatenate([np.asarray(tile.weights) for tile in tiles])
+    return open_source(np.vstack([tile.values for tile in tiles])), replace(options, sample_weight=weights)
+
+
+def fit_blocks(blocks: Iterable[object], options: FitOptions, context: Context) -> Model:
+    """One online pass over blocks of rows that can be read only once."""
+    if options.sample_weight is not None or options.labels is not None:
+        raise InputError(
+            "Blocks from an iterator cannot be matched with weights or labels. Use partial_fit, or a store."
+        )
+    stream, quiet = Stream(options), replace(context, listener=ignore)
+    local = Resources(memory=context.resources.memory, threads=context.resources.threads)
+    with replace(quiet, resources=local).running() as (running, _):
+        for block in blocks:
+            if getattr(block, "shape", (1,))[:1] != (0,):
+                stream.add(block, running)
+    if stream.model is None:
+        raise InputError("The iterator gave no rows. Pass a fresh one: an iterator can be read only once.")
+    for notice in stream.model.report.notices:
+        context.say(notice)
+    return stream.model
