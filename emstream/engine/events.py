@@ -1,8 +1,8 @@
 """What a run tells whoever is watching."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,21 @@ class PassFinished:
     log_likelihood: float  # likewise
 
 
-Event: TypeAlias = Notice | Advanced | PassFinished
+@dataclass(frozen=True)
+class Planned:
+    plan: Mapping[str, Any]  # as `inspect` gives it
+
+
+@dataclass(frozen=True)
+class Written:
+    """A per-sample output is in place."""
+
+    location: str
+    arrays: tuple[str, ...]
+    n_samples: int
+
+
+Event: TypeAlias = Notice | Planned | Advanced | PassFinished | Written
 Listener: TypeAlias = Callable[[Event], None]
 
 

@@ -1,4 +1,4 @@
-"""From a solver's solutions, one for each class, to the model that users see: full width, fixed signs, divisor n - 1."""
+"""From the solutions, one for each class, to the model that users see: full width, fixed signs, divisor n - 1."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -2,7 +2,7 @@
 
 PCA's scores are projections. Other models' are posterior means: with W' Psi^-1/2 = U S V, they are
 U S / (1 + S^2) V Psi^-1/2 z. Decoding undoes that shrinkage, which gives the optimal reconstruction of Tipping and
-Bishop (1999, appendix B). A row with gaps is first completed by its conditional mean, so its scores are the expected ones.
+Bishop (1999, appendix B). A row with gaps is first completed by its conditional mean, which gives its expected scores.
 """
 
 from dataclasses import dataclass

@@ -120,7 +120,8 @@ class Encode(Rowwise):
         """Rows in the data's units. A feature that was set aside is NaN."""
         if self.model.n_clusters == 1:
             rows: Array = scores @ self._decoder[0]
-            return np.add(rows, self.model.mean[0], out=rows)
+            rows += self.model.mean[0]
+            return rows
         rows = self.model.mean[cluster_of]
         for cluster in np.unique(cluster_of):
             members = cluster_of == cluster

@@ -80,7 +80,9 @@ class Mixer(Record):
         gram = np.array([[np.einsum("i,i->", a, b, dtype=np.float64) for b in changes] for a in changes])
         ridge = np.diag(_RIDGE * gram.diagonal() + np.finfo(np.float64).tiny)
         mix = np.linalg.solve(gram + ridge, [change @ self.step for change in changes])
-        correction = -sum(share * change for share, change in zip(mix, self.target_changes, strict=True))
+        correction = np.zeros_like(self.step)
+        for share, change in zip(mix, self.target_changes, strict=True):
+            correction -= share * change
         # Near a saddle the steps grow, and mixing would walk back into it: lengthen the plain step instead.
         backwards = (self.step + correction) @ self.step < 0
         return _moved(target, self.step if backwards else correction, self.lengths)

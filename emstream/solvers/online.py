@@ -134,10 +134,11 @@ class Sketching(Stage):
 
     def _between(self, problem: Problem, batch: Moments) -> Array:
         """The scatter that comes from the batch's mean."""
-        if not problem.options.center:
-            return math.sqrt(batch.weight) * batch.mean * (batch.count > 0)
-        weight = self.moments.weight * batch.weight / ((self.moments.weight + batch.weight) or 1.0)
-        return math.sqrt(weight) * (batch.mean - self.moments.mean) * (batch.count > 0)
+        weight, offset = batch.weight, batch.mean
+        if problem.options.center:
+            weight *= self.moments.weight / ((self.moments.weight + batch.weight) or 1.0)
+            offset = offset - self.moments.mean
+        return np.where(batch.count > 0, math.sqrt(weight) * offset, 0.0)
 
     def _solution(self, problem: Problem) -> Solution:
         frame = problem.checked_frame(self.moments)

@@ -127,7 +127,8 @@ def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
 def first_stage(problem: Problem, classes: int = 0) -> Stage:
     if classes:
         return Pooling(classes)
-    return {"snapshot": Gram, "online": Preview}.get(problem.solver, Survey)()
+    starts: dict[str, Stage] = {"snapshot": Gram(), "online": Preview()}
+    return starts.get(problem.solver, Survey())
 
 
 def _likelihood_pass(problem: Problem, gaps: bool) -> Pass:

@@ -16,7 +16,7 @@ from emstream.workflows.update import options_of
 
 @dataclass(frozen=True)
 class Check:
-    """On complete data, PCA's residual is the largest |S v - lambda v| / lambda. Otherwise it is one EM step's change."""
+    """PCA's residual on complete data is the largest |S v - lambda v| / lambda; any other is one EM step's change."""
 
     residual: float
     residuals: list[float] | None  # of each pair

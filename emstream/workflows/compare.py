@@ -10,7 +10,7 @@ from emstream.errors import InputError
 from emstream.models.linear import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
 from emstream.sources.matching import disagreement
-from emstream.text import counted, listed
+from emstream.text import counted
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def _feature_order(first: Model, second: Model) -> Array:
 def _pairs(first: Model, second: Model, ours: Array, theirs: Array) -> list[tuple[int, int]]:
     if first.n_clusters != second.n_clusters:
         raise InputError(
-            f"The models have {listed((first.n_clusters, second.n_clusters))} clusters. Compare models that have as many."
+            f"One model has {counted(first.n_clusters, 'cluster')} and the other {second.n_clusters}. "
+            "Compare models that have as many."
         )
     if first.n_clusters == 1:
         return [(0, 0)]
@@ -75,4 +76,5 @@ def _pairs(first: Model, second: Model, ours: Array, theirs: Array) -> list[tupl
 
 
 def _relative(before: Array, after: Array) -> Array:
-    return np.divide(after - before, before, out=np.where(after > 0, math.inf, 0.0), where=before > 0)
+    change: Array = np.divide(after - before, before, out=np.where(after > 0, math.inf, 0.0), where=before > 0)
+    return change

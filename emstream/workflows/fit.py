@@ -4,13 +4,14 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from emstream.engine.checkpoint import Checkpoint
 from emstream.engine.driver import Driver, Run
+from emstream.engine.events import Planned
 from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.models.assembly import assemble
@@ -66,7 +67,7 @@ def fitting(
             problem = pose_problem(inputs, options, executor.budget, lenient)
         problem = _with_priors(problem, inputs, options, past, context)
         classes = 0 if inputs.classes is None else len(inputs.classes)
-        plan(problem, inputs.dataset, executor.budget, executor.threads, classes)
+        context.listener(Planned(asdict(plan(problem, inputs.dataset, executor.budget, executor.threads, classes))))
         checkpoint = _checkpoint(inputs, problem, context)
         driver = Driver(inputs.dataset, executor, context.listener, checkpoint)
         fresh = Run(first_stage(problem, classes), sampled=copied * math.prod(problem.shape))

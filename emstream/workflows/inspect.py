@@ -28,7 +28,7 @@ _USUAL_K = 10
 
 
 def inspect(path: str | os.PathLike[str], options: FitOptions, context: Context) -> dict[str, Any]:
-    """A store whose array cannot be chosen or read is still listed, with the `problem`. Without k, the plan is for 10."""
+    """A store whose array cannot be chosen or read is still listed, with the `problem`."""
     paths = expand([path], context.read.storage_options)
     if len(paths) == 1 and context.read.dataset is None and is_model_file(paths[0], context.read.storage_options):
         return {"kind": "model", **summary(context.load(paths[0]))}

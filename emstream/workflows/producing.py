@@ -2,16 +2,16 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
-from emstream.engine.events import Advanced, Listener, PassFinished
+from emstream.engine.events import Advanced, Listener, PassFinished, Written
 from emstream.engine.executor import Executor, Job
 from emstream.engine.memory import Footprint
 from emstream.models.rowwise import Arrays
@@ -34,15 +34,16 @@ class Output:
     def dtypes(self) -> dict[str, np.dtype[Any]]:
         return {item.name: np.dtype(item.dtype) for item in self.fields}
 
-    def row_bytes(self, fields: slice = slice(None)) -> int:
-        return sum(
-            item.layout(self.layout).n_features * self.dtypes[item.name].itemsize for item in self.fields[fields]
-        )
+    @property
+    def row_bytes(self) -> int:
+        return sum(item.layout(self.layout).n_features * self.dtypes[item.name].itemsize for item in self.fields)
+
+    def held_by(self, out: Location) -> "Output":
+        """The flat formats hold only the first array."""
+        return replace(self, fields=self.fields[:1]) if output_format(out) in ("npy", "csv") else self
 
     def least_bytes(self, out: Location) -> int:
-        kind = output_format(out)
-        each = self.row_bytes() if kind in ("hdf5", "zarr") else self.row_bytes(slice(1))
-        return self.layout.n_samples * each // (8 if kind == "csv" else 1)
+        return self.layout.n_samples * self.held_by(out).row_bytes // (8 if output_format(out) == "csv" else 1)
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,16 @@ class Producer:
         if self.target is None:
             return _gathered(self._results(job, blocks, footprint, size), blocks.length)
         with open_rows(self.target, output.fields, output.layout, blocks.size, output.attrs) as writer:
-            with closing(
-                self._results(_Stored(job, writer) if writer.parallel else job, blocks, footprint, size)
-            ) as parts:
+            job = _Stored(job, writer) if writer.parallel else job
+            with closing(self._results(job, blocks, footprint, size)) as parts:
                 for block, arrays in parts:
                     if not writer.parallel:
                         writer.write(block.start, arrays)
         return {}
 
-    def _results(self, job: Job, blocks: Blocks, footprint: Footprint, size: int) -> Any:
+    def _results(
+        self, job: Job, blocks: Blocks, footprint: Footprint, size: int
+    ) -> Generator[tuple[slice, Arrays], None, None]:
         started = time.perf_counter()
         with closing(self.executor.map(job, blocks, footprint)) as parts:
             for block, arrays in zip(blocks, parts, strict=True):
@@ -80,6 +82,10 @@ def producing(output: Output, out: Location | None, context: Context, inputs: Se
     size = 0 if out is None else output.least_bytes(out)
     with context.claim(out, inputs, size) as target, context.running() as (context, executor):
         yield Producer(output, target, executor, context.listener)
+    if target is not None:
+        context.listener(
+            Written(target.location, tuple(output.held_by(target.location).dtypes), output.layout.n_samples)
+        )
 
 
 def _gathered(results: Iterator[tuple[slice, Arrays]], n: int) -> Arrays:

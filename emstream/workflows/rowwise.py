@@ -28,15 +28,18 @@ def as_fitted(source: Source, model: Model) -> Dataset:
 
 def run_rowwise(kernel: Rowwise, dataset: Dataset, output: Output, out: Location | None, context: Context) -> Arrays:
     source = dataset.source
-    with producing(output, out, context, source.paths) as producer, unchanged(source):
-        with in_row_order(source, producer.executor.budget, context) as in_order:
-            job, footprint = block_job(kernel, replace(dataset, source=in_order), output, producer.executor.budget)
-            return producer.run(job, job.blocks, footprint, source.shape[0] * dataset.row_bytes)
+    with (
+        producing(output, out, context, source.paths) as producer,
+        unchanged(source),
+        in_row_order(source, producer.executor.budget, context) as in_order,
+    ):
+        job, footprint = block_job(kernel, replace(dataset, source=in_order), output, producer.executor.budget)
+        return producer.run(job, job.blocks, footprint, source.shape[0] * dataset.row_bytes)
 
 
 def block_job(kernel: Rowwise, dataset: Dataset, output: Output, budget: Budget) -> tuple[MapBlock, Footprint]:
     """Gaps take more memory. If there is none for them, the job is refused only when it meets one."""
-    (clusters, k, p), n, written = kernel.model.components.shape, dataset.shape[0], max(output.row_bytes(), 1)
+    (clusters, k, p), n, written = kernel.model.components.shape, dataset.shape[0], max(output.row_bytes, 1)
     stays_sparse = dataset.source.storage.sparse and type(kernel) is Encode and clusters == 1
     dense_row = 8 * (p + clusters * (k + 1))
     row = dataset.row_bytes + 8 * k if stays_sparse else dense_row
