@@ -16,6 +16,7 @@ from emstream.sources.layout import Axis, Box, Layout, boxes
 from emstream.sources.source import Source, Storage
 from emstream.text import listed, printable
 
+_STRIP = 256  # columns transposed at a time, so that they stay in cache
 _KINDS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records", "O": "text or objects"}
 
 
@@ -37,8 +38,8 @@ class DenseSource(Source):
         self._all_features = whole(self._feature_shape)
         self._plain = layout.sample_axes == (0,)
         self.storage = Storage(
-            row_chunk=_flat_chunk(grid, layout.sample_axes),
-            column_chunk=_flat_chunk(grid, layout.feature_axes),
+            row_chunk=_flat_chunk(grid.shape, grid.chunks or grid.grain, layout.sample_axes),
+            column_chunk=_flat_chunk(grid.shape, grid.chunks, layout.feature_axes),
             read_cost=grid.read_cost,
             description=grid.description,
         )
@@ -87,8 +88,12 @@ class DenseSource(Source):
 
     def _copy(self, cells: Array, target: Array) -> None:
         ordered = cells.transpose(self._order)
+        target = target.reshape(ordered.shape)  # splitting axes always gives a view
+        width = ordered.shape[-1]
+        transposing = ordered.strides[-1] > ordered.itemsize and ordered.size >= _STRIP**2
         with np.errstate(over="ignore"):  # a long double beyond float64 becomes infinite, and is reported as that
-            np.copyto(target.reshape(ordered.shape), ordered, casting="unsafe")  # splitting axes always gives a view
+            for start in range(0, width, step := _STRIP if transposing else max(1, width)):
+                np.copyto(target[..., start : start + step], ordered[..., start : start + step], casting="unsafe")
 
 
 def unnamed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
@@ -166,11 +171,11 @@ def _placed(shape: tuple[int, ...], span: slice) -> Iterator[tuple[Box, slice]]:
         start = stop
 
 
-def _flat_chunk(grid: Grid, axes: tuple[int, ...]) -> int:
+def _flat_chunk(shape: tuple[int, ...], chunks: tuple[int, ...] | None, axes: tuple[int, ...]) -> int:
     """The shortest step along these axes, flattened, whose multiples cut through no chunk."""
-    sizes = [grid.shape[axis] for axis in axes]
+    sizes = [shape[axis] for axis in axes]
     for place, axis in enumerate(axes):
-        chunk = min(grid.chunks[axis], sizes[place]) if grid.chunks else 1
+        chunk = min(chunks[axis], sizes[place]) if chunks else 1
         if chunk > 1:
             regular = math.prod(sizes[:place]) == 1 or sizes[place] % chunk == 0
             return (chunk if regular else sizes[place]) * math.prod(sizes[place + 1 :])

@@ -20,6 +20,7 @@ class Grid(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...] | None = None  # the box that is decoded whole; None when partial reads cost no more
+    grain: tuple[int, ...] | None = None  # without chunks, the box below which reads are too short to be quick
     read_cost: float = UNCOMPRESSED
     description: str = "contiguous"
 
@@ -70,7 +71,7 @@ class DerivedGrid(Grid):
 
     def __init__(self, stored: Grid) -> None:
         self.stored = stored
-        self.shape, self.dtype, self.chunks = stored.shape, stored.dtype, stored.chunks
+        self.shape, self.dtype, self.chunks, self.grain = stored.shape, stored.dtype, stored.chunks, stored.grain
         self.read_cost, self.description = stored.read_cost, stored.description
 
     def read_bytes(self, cells: int) -> int:
@@ -89,7 +90,7 @@ class ReversedGrid(DerivedGrid):
     def __init__(self, stored: Grid) -> None:
         super().__init__(stored)
         self.shape = stored.shape[::-1]
-        self.chunks = stored.chunks and stored.chunks[::-1]
+        self.chunks, self.grain = (box and box[::-1] for box in (stored.chunks, stored.grain))
         self.description = f"{stored.description}, Fortran order"
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:

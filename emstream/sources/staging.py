@@ -1,11 +1,13 @@
 """A one-time copy into row order, for matrices whose stored layout makes a block of rows too dear to read."""
 
 import math
+import operator
 import shutil
 import tempfile
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -58,8 +60,11 @@ class StagedSource(Source):
         self._file.close()
 
 
-def restage(source: Source, budget: int) -> Source:
-    """The same matrix in a temporary file that is cheap to read by rows, copied within `budget` bytes of memory."""
+def restage(source: Source, budget: int, run: Callable[[Callable[[], Source]], Source] = operator.call) -> Source:
+    """The same matrix in a temporary file that is cheap to read by rows, copied within `budget` bytes of memory.
+
+    `run` makes the call that copies, here or on a worker.
+    """
     height, width = _tile(source, budget)
     needed, task = _disk_bytes(source, height), f"copy {source.name} into row order"
     if needed > (free := shutil.disk_usage(tempfile.gettempdir()).free):
@@ -67,7 +72,7 @@ def restage(source: Source, budget: int) -> Source:
     file = TemporaryFile()
     try:
         copier = _copy_sparse if source.storage.sparse else _copy_dense
-        return StagedSource(source, copier(source, file, height, width, budget), file)
+        return StagedSource(source, run(partial(copier, source, file, height, width, budget)), file)
     except BaseException:
         file.remove()
         raise

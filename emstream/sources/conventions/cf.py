@@ -51,8 +51,10 @@ class DecodedGrid(DerivedGrid):
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         stored = self.stored.read(box, scratch, f"{slot}.stored").view(self._seen_as)
-        out = scratch.take(slot, stored.shape, self.dtype)
-        out[...] = stored
+        in_place = stored.dtype == self.dtype and stored.flags.carray and self._scale is None and self._offset is None
+        out = stored if in_place else scratch.take(slot, stored.shape, self.dtype)  # a store's cells are a copy
+        if not in_place:
+            out[...] = stored
         with np.errstate(over="ignore", invalid="ignore"):  # a fill value may overflow before it is masked
             if self._scale is not None:
                 out *= self._scale

@@ -13,7 +13,7 @@ from emstream.arrays import Array, Scratch
 from emstream.errors import EmstreamError, InputError
 from emstream.sources.decoding.codecs import ALLOCATING, decode, decoding_buffers, decoding_cost
 from emstream.sources.decoding.files import Extent
-from emstream.sources.decoding.raw import SLAB_BYTES, read_box
+from emstream.sources.decoding.raw import SLAB_BYTES, grain, read_box
 from emstream.sources.grid import Grid, box_shape
 from emstream.sources.layout import Box
 
@@ -36,6 +36,7 @@ class ChunkedGrid(Grid):
     ) -> None:
         self.name, self.shape, self.dtype, self.tile, self.codecs = name, shape, dtype, tile, tuple(codecs)
         self.chunks = tile if codecs else None
+        self.grain = grain(shape, tile, dtype)
         self.read_cost = decoding_cost(codecs)
         self._tile_bytes = math.prod(tile) * dtype.itemsize
         self._packed_bytes = self._tile_bytes + self._tile_bytes // 16 + _FRAMING_BYTES
@@ -74,9 +75,12 @@ class ChunkedGrid(Grid):
 
     def prefetch(self, box: Box) -> None:
         if self.chunks or box_shape(box)[0] >= self.tile[0]:  # otherwise most of each chunk is not wanted yet
-            for chunk in self.locate(self._spans(box)):
-                if chunk.extent:
-                    chunk.extent.file.advise(chunk.extent.offset, chunk.extent.size)
+            self.advise(self._spans(box))
+
+    def advise(self, spans: Sequence[range]) -> None:
+        for chunk in self.locate(spans):
+            if chunk.extent:
+                chunk.extent.file.advise(chunk.extent.offset, chunk.extent.size)
 
     def corrupt(self, place: Index, reason: object) -> InputError:
         return InputError(

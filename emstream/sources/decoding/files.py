@@ -1,11 +1,14 @@
 """Bytes that any number of threads can read at any offset."""
 
 import io
+import itertools
 import os
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -28,6 +31,11 @@ class ByteFile(ABC):
     @abstractmethod
     def read_into(self, out: Array, offset: int) -> None:
         """Fill the C-order array `out` with the bytes from `offset` on."""
+
+    def read_strided(self, out: Array, offset: int, stride: int) -> None:
+        """Fill each `out[i]`, which is in C order, with the bytes from `offset + i * stride` on."""
+        for row in range(len(out)):
+            self.read_into(out[row : row + 1], offset + row * stride)
 
     @abstractmethod
     def size(self) -> int: ...
@@ -80,6 +88,14 @@ class LocalFile(ByteFile):
         except OSError as error:
             raise RunError(f"Reading {self.name} failed: {error.strerror}. Check its disk, then run again.") from None
 
+    def read_strided(self, out: Array, offset: int, stride: int) -> None:
+        descriptor, size = self._descriptor.get(self._open), out.nbytes // len(out)
+        with suppress(OSError):  # short rows cost little besides the call, so nothing else is done for each
+            rows = zip(out.reshape(len(out), -1).view(np.uint8), itertools.count(offset, stride), strict=False)
+            if size <= _LONGEST_READ and all(os.preadv(descriptor, (row.data,), at) == size for row, at in rows):
+                return
+        super().read_strided(out, offset, stride)
+
     def size(self) -> int:
         return os.fstat(self._descriptor.get(self._open)).st_size
 
@@ -87,20 +103,25 @@ class LocalFile(ByteFile):
         return file_stamp(self.name)
 
     def advise(self, offset: int, size: int) -> None:
-        if size and hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(self._descriptor.get(self._open), offset, size, os.POSIX_FADV_WILLNEED)
+        """Within a file, the system's own read-ahead is faster wherever it reaches far enough."""
+        descriptor = self._descriptor.get(self._open)
+        if size and hasattr(os, "posix_fadvise") and (not offset or size > _read_ahead(os.fstat(descriptor).st_dev)):
+            os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_WILLNEED)
 
     def close(self) -> None:
         self._descriptor.close()
 
     def _open(self) -> int:
         try:
-            return os.open(self.name, os.O_RDONLY)
+            descriptor = os.open(self.name, os.O_RDONLY)
         except OSError as error:
             raise InputError(
                 f"Cannot open {self.name}: {error.strerror}. Check the path and its permissions, "
                 "on every machine that reads it."
             ) from None
+        with suppress(AttributeError, OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_SEQUENTIAL)
+        return descriptor
 
 
 class UnpackedFile(LocalFile):
@@ -169,6 +190,16 @@ def file_stamp(path: str) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns
+
+
+@cache
+def _read_ahead(device: int) -> int:
+    """The bytes that Linux reads ahead of a sequential reader on a disk, a partition or a network mount."""
+    name = f"{os.major(device)}:{os.minor(device)}"
+    for folder in (f"/sys/class/bdi/{name}", f"/sys/dev/block/{name}/../queue"):
+        with suppress(OSError, ValueError):
+            return 2 * 1024 * int(Path(folder, "read_ahead_kb").read_text())
+    return 0
 
 
 def no_room(task: str, cause: OSError | str) -> RunError:

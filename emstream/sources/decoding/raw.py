@@ -12,6 +12,9 @@ from emstream.sources.layout import Box
 
 SLAB_BYTES = 2**20  # scattered cells are picked out of slabs of this size; no file's `cheap_gap` is larger
 
+_RUN_BYTES = 4000  # not a power of two, which would make transposing it thrash the cache
+_GRAIN_BYTES = 2**25
+
 
 class RawGrid(Grid):
     """An array that starts at `offset`. `stride` is the bytes from one first index to the next, if there are gaps."""
@@ -23,6 +26,7 @@ class RawGrid(Grid):
         self.read_cost = file.read_cost
         self._row_bytes = math.prod(shape[1:]) * dtype.itemsize
         self._stride = stride or self._row_bytes
+        self.grain = grain(shape, shape, dtype)
 
     @property
     def end(self) -> int:
@@ -45,6 +49,14 @@ class RawGrid(Grid):
             self.file.advise(self.offset + box[0].start * self._stride, (box[0].stop - box[0].start) * self._stride)
 
 
+def grain(shape: tuple[int, ...], tile: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...] | None:
+    """A run along the last axis that is worth a system call, unless one for each other index would fill the memory."""
+    if len(shape) < 2:
+        return None
+    run = min(_RUN_BYTES, _GRAIN_BYTES // max(1, math.prod(shape[:-1]))) // max(1, dtype.itemsize)
+    return (*[1] * (len(shape) - 1), max(1, min(run, tile[-1])))
+
+
 def read_box(
     file: ByteFile, offset: int, shape: tuple[int, ...], stride: int, box: Box, out: Array, scratch: Scratch
 ) -> None:
@@ -55,11 +67,12 @@ def read_box(
         return
     row_bytes = math.prod(shape[1:]) * out.itemsize
     if stride > SLAB_BYTES or stride - out.nbytes // len(out) > file.cheap_gap:
+        if len(shape) == 1 or (out.shape[2:] == shape[2:] and out[0].flags.c_contiguous):
+            within = box[1].start * row_bytes // shape[1] if shape[1:] else 0
+            file.read_strided(out, start + within, stride)
+            return
         for row in range(len(out)):
-            if len(shape) == 1:
-                file.read_into(out[row : row + 1], start + row * stride)
-            else:
-                read_box(file, start + row * stride, shape[1:], row_bytes // shape[1], box[1:], out[row], scratch)
+            read_box(file, start + row * stride, shape[1:], row_bytes // shape[1], box[1:], out[row], scratch)
         return
     step = SLAB_BYTES // stride
     for row in range(0, len(out), step):

@@ -29,16 +29,29 @@ _folders_guard = threading.Lock()
 
 
 class BorrowedFile(LocalFile):
-    """A temporary file, for reading only."""
+    """A temporary file that something else will remove."""
+
+    def write(self, cells: Array, offset: int) -> None:
+        try:
+            with open(self.name, "r+b") as file:
+                file.seek(offset)
+                file.write(np.ascontiguousarray(cells).reshape(-1).view(np.uint8).data)
+        except FileNotFoundError:
+            raise self._unseen() from None
+        except OSError as error:
+            raise no_room("keep a copy of the data", error) from None
 
     def _open(self) -> int:
         try:
             return super()._open()
         except InputError:
-            raise RunError(
-                f"The temporary copy {self.name} cannot be seen from here. "
-                "On a cluster, set TMPDIR to a folder that all workers share."
-            ) from None
+            raise self._unseen() from None
+
+    def _unseen(self) -> RunError:
+        return RunError(
+            f"The temporary copy {self.name} cannot be seen from here. "
+            "On a cluster, set TMPDIR to a folder that all workers share."
+        )
 
 
 class TemporaryFile(BorrowedFile):
@@ -59,14 +72,6 @@ class TemporaryFile(BorrowedFile):
 
     def __deepcopy__(self, memo: object) -> "TemporaryFile":
         return self
-
-    def write(self, cells: Array, offset: int) -> None:
-        try:
-            with open(self.name, "r+b") as file:
-                file.seek(offset)
-                file.write(np.ascontiguousarray(cells).reshape(-1).view(np.uint8).data)
-        except OSError as error:
-            raise no_room("keep a copy of the data", error) from None
 
     def remove(self) -> None:
         self.close()

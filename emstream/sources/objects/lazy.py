@@ -39,7 +39,7 @@ class DaskGrid(Grid):
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         pieces = [tuple(zip(*sides, strict=True)) for sides in itertools.product(*map(_overlaps, self._edges, box))]
         if len(pieces) == 1:
-            return self._chunk(pieces[0][0])[pieces[0][1]]
+            return np.asarray(self._chunk(pieces[0][0])[pieces[0][1]])
         cells = scratch.take(slot, box_shape(box), self.dtype)
         for index, inside, place in pieces:
             cells[place] = self._chunk(index)[inside]

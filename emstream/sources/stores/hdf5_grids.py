@@ -1,7 +1,8 @@
 """Two ways to read an HDF5 dataset that is not one run of bytes: through h5py, or chunk by chunk outside its lock."""
 
+import itertools
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 
 import h5py
 import numpy as np
@@ -14,15 +15,17 @@ from emstream.sources.decoding.files import ByteFile, Extent, MemoryFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import ArrayGrid, Grid, box_shape, digest
 from emstream.sources.layout import Box
-from emstream.sources.source import SLOW_CODEC, UNCOMPRESSED
+from emstream.sources.source import REMOTE, SLOW_CODEC, UNCOMPRESSED
 from emstream.sources.stores.hdf5_file import LIBRARY_ERRORS, codec_names, fill_value, filters, has_plain_type
 
-MAX_INDEXED_CHUNKS = 2**17  # 2 MiB of index; beyond it, HDF5 looks each chunk up
+MAX_INDEXED_CHUNKS = 2**18  # 4 MiB of index; beyond it, HDF5 looks each chunk up
+SMALL_CHUNK_BYTES = 2**13  # HDF5 walks uncompressed chunks below this size faster than Python can
 
 _ENTRY = np.dtype([("offset", np.uint64), ("size", np.uint32), ("skipped", np.uint32)])
 _SELECTION_BYTES = 2**13  # HDF5's bookkeeping for each chunk that a read touches
 _CONVERSION_BYTES = 2**20
 _SHUFFLE = 2
+_WINDOW_BYTES = 2**22
 
 
 class LibraryGrid(Grid):
@@ -69,45 +72,89 @@ class RawChunkGrid(ChunkedGrid):
         self._library, self._file = library, file
         self._counts = chunk_counts(self.shape, self.tile)
         self._index: Handle[Array] = Handle()
-        # Some versions of HDF5 list wrong addresses after a user block, or wrong places when a later axis can grow.
-        listable = hasattr(dataset.id, "chunk_iter") and not dataset.file.userblock_size
-        self._indexed = listable and None not in dataset.maxshape[1:] and math.prod(self._counts) <= MAX_INDEXED_CHUNKS
+        self._indexed = self._can_index(dataset)
         if not self._indexed:
             self.chunks = self.tile
         self.read_cost = max(self.read_cost, file.read_cost)
 
-    @staticmethod
-    def supports(dataset: h5py.Dataset) -> bool:
+    @classmethod
+    def supports(cls, dataset: h5py.Dataset) -> bool:
+        if not dataset.chunks or not has_plain_type(dataset) or not can_decode(codecs := codec_names(dataset)):
+            return False
         by_cell = all(number != _SHUFFLE or sizes == (dataset.dtype.itemsize,) for number, sizes in filters(dataset))
-        return bool(dataset.chunks) and by_cell and has_plain_type(dataset) and can_decode(codec_names(dataset))
+        small = math.prod(dataset.chunks) * dataset.dtype.itemsize < SMALL_CHUNK_BYTES
+        in_runs = dataset.chunks[1:] == dataset.shape[1:] and cls._can_index(dataset)
+        return by_cell and (bool(codecs) or in_runs or not small)
+
+    @staticmethod
+    def _can_index(dataset: h5py.Dataset) -> bool:
+        # Some versions of HDF5 list wrong addresses after a user block, or wrong places when a later axis can grow.
+        listable = hasattr(dataset.id, "chunk_iter") and not dataset.file.userblock_size
+        count = math.prod(chunk_counts(dataset.shape, dataset.chunks))
+        return listable and None not in dataset.maxshape[1:] and count <= MAX_INDEXED_CHUNKS
+
+    def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
+        """Uncompressed chunks of whole rows are read a run of neighbours at a time."""
+        shape = box_shape(box)
+        if self.chunks or not shape[0] or not shape[1:] == self.tile[1:] == self.shape[1:]:
+            return super().read(box, scratch, slot)
+        entries = self._entries(spans := self._spans(box))
+        if (entries["size"] != self._tile_bytes).any():
+            return super().read(box, scratch, slot)
+        out, offsets, height = scratch.take(slot, shape, self.dtype), entries["offset"], self.tile[0]
+        breaks = np.flatnonzero(np.diff(offsets) != self._tile_bytes) + 1
+        for first, last in itertools.pairwise([0, *breaks.tolist(), len(offsets)]):
+            top = (spans[0].start + first) * height - box[0].start  # in `out`, so negative if the box cuts the chunk
+            offset = int(offsets[first]) + max(0, -top) * self._tile_bytes // height
+            self._file.read_into(out[max(0, top) : top + (last - first) * height], offset)
+        return out
 
     def locate(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
-        for place in places(spans):
-            extent, skipped = self._look_up(place) if self._indexed else self._fetch(place)
+        found = self._look_up(spans) if self._indexed else map(self._fetch, places(spans))
+        for place, (extent, skipped) in zip(places(spans), found, strict=True):
             if extent and self.codecs and extent.size == self._tile_bytes and self._is_edge(place):
                 extent = None  # a writer may leave edge chunks unfiltered, and only HDF5 knows whether this one did
-            yield Chunk(place, extent, [codec for step, codec in enumerate(self.codecs) if not skipped >> step & 1])
+            codecs = [c for step, c in enumerate(self.codecs) if not skipped >> step & 1] if skipped else self.codecs
+            yield Chunk(place, extent, codecs)
 
     def read_absent(self, box: Box, out: Array) -> None:
         out[...] = self._library.read(box, Scratch(), "absent")
 
     def read_bytes(self, cells: int) -> int:
         fetched = 0 if self._indexed else self._packed_bytes
+        fetched += 2 * _WINDOW_BYTES * (self._file.read_cost >= REMOTE)
         return super().read_bytes(cells) + fetched + self._file.transfer_bytes
 
     def fingerprint(self) -> str:
         return self._library.fingerprint()
 
-    def prefetch(self, box: Box) -> None:
-        if self._indexed:
-            super().prefetch(box)
+    def advise(self, spans: Sequence[range]) -> None:
+        if not self._indexed:
+            return
+        if run := _one_run(self._entries(spans)):
+            self._file.advise(run.start, len(run))
+        else:
+            super().advise(spans)
 
     def _is_edge(self, place: Index) -> bool:
         return any((number + 1) * step > size for number, step, size in zip(place, self.tile, self.shape, strict=True))
 
-    def _look_up(self, place: Index) -> tuple[Extent | None, int]:
-        offset, size, skipped = self._index.get(self._list_chunks)[place].item()
-        return Extent(self._file, offset, size) if size else None, skipped
+    def _entries(self, spans: Sequence[range]) -> Array:
+        return self._index.get(self._list_chunks)[tuple(slice(span.start, span.stop) for span in spans)].reshape(-1)
+
+    def _look_up(self, spans: Sequence[range]) -> Iterator[tuple[Extent | None, int]]:
+        """From a URL, small chunks that lie together are fetched many to a request."""
+        entries, held, window = self._entries(spans), self._file, range(0)
+        run = _one_run(entries) if self._file.read_cost >= REMOTE else None
+        for offset, size, skipped in map(np.void.item, entries):
+            if not (run and 0 < size <= _WINDOW_BYTES // 4):
+                yield Extent(self._file, offset, size) if size else None, skipped
+                continue
+            if offset not in window or offset + size > window.stop:
+                start = offset - (offset - run.start) % (_WINDOW_BYTES * 3 // 4)
+                window = range(start, min(run.stop, start + _WINDOW_BYTES))
+                held = MemoryFile(self.name, self._file.read(start, len(window)))
+            yield Extent(held, offset - window.start, size), skipped
 
     def _fetch(self, place: Index) -> tuple[Extent | None, int]:
         origin = tuple(number * step for number, step in zip(place, self.tile, strict=True))
@@ -134,6 +181,14 @@ class RawChunkGrid(ChunkedGrid):
         except (*LIBRARY_ERRORS, IndexError, OverflowError) as error:
             raise unreadable(self.name, error) from None
         return index
+
+
+def _one_run(entries: Array) -> range | None:
+    """The bytes from the first of these chunks to the last, if most of them are theirs."""
+    if not (stored := entries[entries["size"] > 0]).size:
+        return None
+    start, stop = int(stored["offset"].min()), int((stored["offset"] + stored["size"]).max())
+    return range(start, stop) if stop - start <= 2 * int(stored["size"].sum()) else None
 
 
 def unreadable(name: str, error: Exception) -> InputError:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from emstream.arrays import Scratch
 from emstream.errors import InputError, RunError
+from emstream.sources.decoding import files
 from emstream.sources.stores import hdf5_grids
 from tests.sources.stores.reading import (
     DTYPES,
@@ -47,8 +48,20 @@ def test_chunks_read_as_h5py_reads_them(tmp_path_factory, tiling, dtype, compres
         layout = {"chunks": chunks, "shuffle": shuffle, "fletcher32": checksum, "maxshape": maxshape, **compression}
         f.create_dataset("a", shape, dtype, fillvalue=1, **layout)[box] = numbers(shape, dtype)[box]
     axes = data.draw(sample_axes(len(shape)))
-    with h5py.File(path) as file:
+    with h5py.File(path) as file, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(hdf5_grids, "SMALL_CHUNK_BYTES", data.draw(st.sampled_from([0, 0, 2**13])))
         assert_reads_match(opened(path, sample_axes=axes), flattened(file["a"][...], axes), data.draw)
+
+
+@given(st.integers(1, 40), st.integers(1, 5), st.booleans(), st.data())
+def test_chunks_of_whole_rows_written_in_any_order(tmp_path_factory, rows, height, complete, data):
+    path, array = tmp_path_factory.mktemp("rows") / "a.h5", numbers((rows, 2, 3))
+    with h5py.File(path, "w", rdcc_nbytes=0) as file:
+        dataset = file.create_dataset("a", array.shape, "f4", chunks=(height, 2, 3), maxshape=(None, 2, 3))
+        for start in data.draw(st.permutations(range(0, rows, 9)))[not complete :]:
+            dataset[start : start + 9] = array[start : start + 9]
+        expected = flattened(dataset[...])
+    assert_reads_match(opened(path), expected, data.draw)
 
 
 @given(st.sampled_from([(7, 5), (3, 4, 5), (3, 9000), (2, 3, 5000), (9,)]), DTYPES, st.booleans(), st.data())
@@ -60,12 +73,33 @@ def test_contiguous_cells_read_as_written(tmp_path_factory, shape, dtype, user_b
     assert_reads_match(opened(path, sample_axes=axes), flattened(array, axes), data.draw)
 
 
-def test_a_block_of_contiguous_rows_is_one_system_call(tmp_path, monkeypatch):
-    source, calls, preadv = opened(write_hdf5(tmp_path / "a.h5", numbers((300, 16, 16)))), [], os.preadv
+def test_samples_along_the_last_axis_are_read_in_long_runs(tmp_path):
+    array = numbers((300, 6000))
+    source = opened(write_hdf5(tmp_path / "a.h5", array), transpose=True)
+    assert source.storage.row_chunk == 1000
+    np.testing.assert_array_equal(read(source, slice(1000, 2000)), array.T[1000:2000])
+    os.truncate(tmp_path / "a.h5", 10**6)
+    with pytest.raises(InputError, match="truncated"):
+        read(source, slice(1000, 2000))
+
+
+@pytest.mark.parametrize("reach", [0, 2**20])
+def test_rows_are_asked_for_early_where_the_system_would_not(tmp_path, monkeypatch, reach):
+    source, hints = opened(write_hdf5(tmp_path / "a.h5", numbers((300, 16)))), []
+    monkeypatch.setattr(files, "_read_ahead", lambda device: reach)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *arguments: hints.append(arguments[2:]), raising=False)
+    source.prefetch(slice(10, 110))
+    assert hints[1:] == ([] if reach else [(6400, os.POSIX_FADV_WILLNEED)])
+
+
+@pytest.mark.parametrize(("chunks", "most"), [(None, 1), ((1, 16, 16), 8)])
+def test_neighbouring_rows_share_a_system_call(tmp_path, monkeypatch, chunks, most):
+    source = opened(write_hdf5(tmp_path / "a.h5", numbers((300, 16, 16)), chunks=chunks))
+    calls, preadv = [], os.preadv
     monkeypatch.setattr(os, "preadv", lambda *arguments: calls.append(1) or preadv(*arguments))
     source.prefetch(slice(10, 266))
     read(source, slice(10, 266))
-    assert (len(calls), source.storage.row_chunk) == (1, 1)
+    assert 1 <= len(calls) <= most and source.storage.row_chunk == 1
 
 
 @pytest.mark.parametrize("layout", [{}, {"compression": "gzip", "shuffle": True, "fletcher32": True}, COMPRESSION[3]])

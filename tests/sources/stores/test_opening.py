@@ -64,7 +64,6 @@ def test_npy_in_either_order(tmp_path_factory, shape, dtype, order, data):
     np.save(path, array)
     axes = data.draw(sample_axes(len(shape)))
     source = opened(path, sample_axes=axes)
-    assert source.storage.row_chunk == 1
     assert_reads_match(source, flattened(array, axes), data.draw)
 
 
