@@ -34,6 +34,7 @@ class Preprocessing:
         if self.missing_value is not None:
             np.putmask(cells, _equals(stored, self.missing_value), np.nan)
         result = type(values)((cells, values.indices, values.indptr), values.shape) if is_sparse(values) else cells
+        cells = result.data if is_sparse(values) else cells  # SciPy copies a small view of a large buffer
         if self.normalize_total is not None:
             cells *= _row_factors(result, self.normalize_total)
         if self.log1p:

@@ -1,5 +1,7 @@
 """Small dense linear algebra. Vectors are rows."""
 
+import itertools
+
 import numpy as np
 
 from emstream.arrays import Array
@@ -78,15 +80,25 @@ def symmetric_root(matrices: Array) -> Array:
     return root
 
 
-def varimax(loadings: Array, tolerance: float = 1e-12, steps: int = 2000) -> Array:
-    """Kaiser's (1958) rotation of (k, p) loadings, without row normalisation; the largest factor comes first."""
-    rotated = loadings
-    for _ in range(steps if len(loadings) > 1 else 0):
-        gradient = rotated**3 - rotated * (rotated**2).mean(axis=1, keepdims=True)
-        rotated, previous = rotation_onto(loadings, gradient) @ loadings, rotated
-        if np.abs(rotated - previous).max() <= tolerance * np.abs(loadings).max():
+def varimax(loadings: Array, tolerance: float = 1e-10, sweeps: int = 500) -> Array:
+    """Kaiser's (1958) rotation of (k, p) loadings, without row normalisation; the largest factor comes first.
+
+    Each pair of factors is turned to its own optimum. The usual fixed-point iteration oscillates on simple structure.
+    """
+    unit = np.abs(loadings).max(initial=0.0) or 1.0
+    rotated = loadings / unit
+    for _ in range(sweeps):
+        largest = 0.0
+        for first, second in itertools.combinations(range(len(rotated)), 2):
+            pair = rotated[first] + 1j * rotated[second]
+            squares = pair**2 - np.mean(pair**2)
+            angle = float(np.angle(squares @ squares)) / 4
+            pair *= np.exp(-1j * angle)
+            rotated[first], rotated[second], largest = pair.real, pair.imag, max(largest, abs(angle))
+        if largest <= tolerance:
             break
-    return rotated[np.argsort(-row_norms(rotated), kind="stable")]
+    result: Array = unit * rotated[np.argsort(-row_norms(rotated), kind="stable")]
+    return result
 
 
 def principal_angles(first: Array, second: Array) -> Array:

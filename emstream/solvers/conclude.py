@@ -14,7 +14,7 @@ from emstream.solvers.problem import Problem
 
 _START_RESIDUAL = 1e-2
 _START_PASSES = 3
-_LEAST_START_NOISE = 1e-3  # of the variance: too much noise is soon corrected, too little is a trap
+_LEAST_START_NOISE = 1e-2  # of that with mean-filled gaps: too much noise is soon corrected, too little is a trap
 _LEAST_SHARE = 0.05
 
 
@@ -47,14 +47,22 @@ def good_enough_to_start(problem: Problem, frame: Frame, spectrum: Spectrum, pas
 def starting_gaussians(problem: Problem, frame: Frame, values: Array, vectors: Array) -> Gaussians:
     """PPCA of the mean-filled data, corrected for the filling."""
     variance, k, share = frame.variance, len(values), frame.observed_share
-    typical, values = variance.mean() or 1.0, without_gap_bias(frame, values)
-    noise = (variance.sum() - values.sum()) / (frame.size - k) if k < frame.size else values[-1] / 2
-    noise = max(noise, _LEAST_START_NOISE * min(typical, max(values.min(initial=typical), 1e-3 * typical)))
+    typical, filled, values = variance.mean() or 1.0, values, without_gap_bias(frame, values)
+    noise = max(
+        _left_over(variance.sum(), values, frame.size),
+        _LEAST_START_NOISE * _left_over(variance @ share, filled, frame.size),
+        _LEAST_START_NOISE**3 * typical,
+    )
     lengths = np.sqrt(np.maximum(values - noise, noise / 10))
     loadings = lengths[:, None] * vectors * (np.mean(share) / np.maximum(share, _LEAST_SHARE * np.mean(share)))
     if problem.isotropic:
         return Gaussians.single(loadings, noise)
     return Gaussians.single(loadings, np.maximum(variance - (loadings**2).sum(axis=0), min(noise, typical / 10)))
+
+
+def _left_over(total: float, values: Array, p: int) -> float:
+    """In each remaining direction; when there is none, half the least variance serves as noise."""
+    return float((total - values.sum()) / (p - len(values)) if len(values) < p else values[-1] / 2)
 
 
 def conclude(problem: Problem, frame: Frame, spectrum: Spectrum) -> Stage | Solution:

@@ -1,6 +1,6 @@
 """What a sample suggests: a shift near the mean, the leading axes, and whether float32 will do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,8 @@ def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
     anchor = anchor.astype(np.float32 if problem.single and not is_sparse(values) else np.float64)
     request = products_pass(problem, anchor, np.empty((0, len(anchor)), anchor.dtype), measure=True)
     moments: Moments = summarise(request, sample, scratch).columns.moments(anchor)
-    return moments
+    may_have_underflowed = anchor.dtype == np.float32 and (moments.variance[moments.count > 0] == 0).any()
+    return _moments(replace(problem, single=False), sample, scratch) if may_have_underflowed else moments
 
 
 def _lanczos(problem: Problem, covariance: Covariance, sample: Tile, width: int, scratch: Scratch) -> Ritz:
