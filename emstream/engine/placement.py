@@ -1,7 +1,7 @@
 """From a job's resources to a running executor."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 
 from emstream.engine.events import Listener, ignore
 from emstream.engine.executor import Executor, ThreadExecutor
@@ -12,6 +12,13 @@ from emstream.options import Resources
 
 @contextmanager
 def open_executor(resources: Resources, listener: Listener = ignore) -> Iterator[Executor]:
-    executor = ThreadExecutor(resources.threads or allowed_cores(), Budget.of_this_process(resources.memory_bytes))
-    with single_threaded_blas(), closing(executor):
+    with single_threaded_blas(), _executor(resources, listener) as executor:
         yield executor
+
+
+def _executor(resources: Resources, listener: Listener) -> AbstractContextManager[Executor]:
+    if resources.on_cluster:
+        from emstream.engine.cluster.executor import open_cluster
+
+        return open_cluster(resources, listener)
+    return closing(ThreadExecutor(resources.threads or allowed_cores(), Budget.of_this_process(resources.memory_bytes)))

@@ -37,7 +37,7 @@ def check(model: Model, data: object, context: Context, sample_weight: Any = Non
     with opened(data, context, model) as source, context.running() as (context, executor), unchanged(source):
         inputs = gather(source, options, context.read, model.classes)
         problem = pose_problem(inputs, options, executor.budget, lenient=True)
-        with in_row_order(source, executor.budget, context) as in_order:
+        with in_row_order(source, executor, context) as in_order:
             found, passes = measure(model, replace(inputs.dataset, source=in_order), problem, context)
     report, residuals = model.report, None if found.residuals is None else found.residuals.tolist()
     saved = (report.residual, report.log_likelihood, report.approximate)

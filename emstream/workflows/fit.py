@@ -61,7 +61,7 @@ def fitting(
     with context.running() as (context, executor), unchanged(source), ExitStack() as stack:
         problem = pose_problem(inputs, options, executor.budget, lenient)
         by_rows = problem.solver != "snapshot"
-        in_order = stack.enter_context(in_row_order(source, executor.budget, context)) if by_rows else source
+        in_order = stack.enter_context(in_row_order(source, executor, context)) if by_rows else source
         if copied := in_order is not source:
             inputs = replace(inputs, dataset=replace(inputs.dataset, source=in_order))
             problem = pose_problem(inputs, options, executor.budget, lenient)

@@ -4,8 +4,10 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
-from emstream.engine.memory import Budget
+from emstream.engine.executor import Executor
+from emstream.engine.memory import Budget, Footprint
 from emstream.errors import EmstreamError, InputError, RunError
 from emstream.models.model import Model
 from emstream.options import ReadOptions
@@ -84,19 +86,25 @@ def _matched(source: Source, model: Model) -> Source:
 def too_tall(source: Source, budget: Budget) -> bool:
     """Whether the smallest block of rows that can be read would crowd the memory."""
     rows = min(source.storage.row_chunk, source.shape[0])
-    return rows > 16 and source.read_bytes(rows, source.shape[1]) > budget.allowance // 4
+    return rows > 16 and source.read_bytes(rows, source.shape[1]) > budget.allowance // 2
 
 
 @contextmanager
-def in_row_order(source: Source, budget: Budget, context: Context) -> Iterator[Source]:
+def in_row_order(source: Source, executor: Executor, context: Context) -> Iterator[Source]:
     """The source itself, or a temporary copy if it is too tall."""
-    if not too_tall(source, budget):
+    if not too_tall(source, budget := executor.budget):
         yield source
         return
     from emstream.sources.staging import restage
 
     context.say(f"{source.name} is stored so that its rows are dear to read. Copying it once, to a temporary file.")
-    with closing(restage(source, budget.allowance // 2)) as copy:
+    room = budget.allowance // 2
+    if executor.local:
+        copy = restage(source, room)
+    else:  # a worker may have less memory than the plan allows
+        room = min(room, (budget.cap - budget.baseline) // 2)
+        copy = restage(source, room, partial(executor.call, footprint=Footprint(worker=room)))
+    with closing(copy):
         yield copy
 
 

@@ -31,7 +31,7 @@ def run_rowwise(kernel: Rowwise, dataset: Dataset, output: Output, out: Location
     with (
         producing(output, out, context, source.paths) as producer,
         unchanged(source),
-        in_row_order(source, producer.executor.budget, context) as in_order,
+        in_row_order(source, producer.executor, context) as in_order,
     ):
         job, footprint = block_job(kernel, replace(dataset, source=in_order), output, producer.executor.budget)
         return producer.run(job, job.blocks, footprint, source.shape[0] * dataset.row_bytes)

@@ -61,7 +61,7 @@ def select(
         raise InputError("There is nothing to choose from. Give a range such as -k 1:20.")
     context = replace(context, resources=replace(context.resources, checkpoint=None))
     with opened(data, context) as source, context.running() as (context, executor), unchanged(source):
-        with in_row_order(source, executor.budget, context) as in_order:
+        with in_row_order(source, executor, context) as in_order:
             trial = _Trial(in_order, wanted[-1], holdout, context)
             candidates = list(trial.candidates(wanted))
     recommended = max(candidates, key=lambda candidate: round(candidate.held_out_log_likelihood, 9))

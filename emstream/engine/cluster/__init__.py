@@ -1,0 +1,1 @@
+"""The executor on dask.distributed. Importing any module here may import Dask."""
