@@ -1,0 +1,184 @@
+"""The parameters that all estimators share, and fitting, checking and saving."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from emstream.engine.events import Event, Notice
+from emstream.errors import ConvergenceWarning, HeywoodWarning, InputError
+from emstream.estimators.attributes import Fitted
+from emstream.estimators.inputs import Input, reading, unwrapped
+from emstream.estimators.messages import in_python_words, log, python_errors, warn
+from emstream.estimators.protocol import Parameters
+from emstream.models.model import Model
+from emstream.models.remarks import convergence_message, heywood_message
+from emstream.options import FitOptions, ReadOptions, Resources
+from emstream.outputs.target import Location
+from emstream.workflows.check import Check, check
+from emstream.workflows.context import Context
+from emstream.workflows.fit import fit
+from emstream.workflows.update import Stream, fit_blocks, options_of, update
+
+RENAMED = {"k": "n_components", "clusters": "n_clusters", "restarts": "n_init", "seed": "random_state"}
+USE_PARAMETERS = {"whiten": bool, "reject": float}  # these act after the fit, and are saved beside its options
+
+
+@dataclass(eq=False, repr=False)
+class Estimator(Parameters, Fitted):
+    n_components: int | float | None = None
+    _: dataclasses.KW_ONLY
+    solver: str = FitOptions.solver
+    tol: float = FitOptions.tol
+    max_passes: int = FitOptions.max_passes
+    max_iter: int | None = None
+    random_state: int | np.random.RandomState | np.random.Generator | None = None
+    init: "Estimator | Location | None" = None
+    missing: str = FitOptions.missing
+    missing_value: float | None = None
+    standardize: bool = False
+    center: bool = True
+    normalize_total: float | None = None
+    log1p: bool = False
+    feature_weight: Any = None
+    feature_mask: Any = None
+    memory: str | int | None = None
+    threads: int | None = None
+    workers: int | None = None
+    dashboard: bool = False
+    scheduler: str | None = None
+    scheduler_file: str | None = None
+    client: Any = None
+    checkpoint: Location | None = None
+    checkpoint_every: float = Resources.checkpoint_every
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    _kind: ClassVar[str]
+    _stream = None  # the state of partial_fit
+    _inputs = ()  # paths that no output may replace
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
+        notices: list[str] = []
+        with python_errors():
+            options, context = self._options(y, sample_weight), self._context(notices)
+            if isinstance(X, Iterator):
+                return self._adopt(fit_blocks(map(self._block, X), options, context), notices)
+            with reading(X, context) as given:
+                model = self._finished(fit(given.source, options, given.context), options)
+                return self._adopt(model, notices, given)
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Folds a batch of any size into the model so far. The result is approximate."""
+        notices: list[str] = []
+        with self._reading(X, notices, fitted=self.__sklearn_is_fitted__()) as given:
+            stream = self._continued_stream(given)
+            self._adopt(stream.add(given.source, given.nearby, sample_weight), notices, given)
+        vars(self)["_stream"] = stream
+        return self
+
+    def update(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Folds new samples into a fitted model, as `emstream update` does. The result is approximate."""
+        notices: list[str] = []
+        with self._reading(X, notices) as given:
+            model = update(self._model, given.source, given.context, None, sample_weight, self._labels(y))
+            return self._adopt(model, notices, given)
+
+    def check(self, X: Any, y: Any = None, sample_weight: Any = None) -> Check:
+        """The model's `residual` and `log_likelihood` on this data, recomputed in one pass."""
+        with self._reading(X) as given:
+            labels = None if y is None else self._labels(y)
+            return check(self._model, given.source, given.nearby, sample_weight, labels)
+
+    def save(self, path: Location, *, overwrite: bool = False) -> None:
+        """Writes the model as HDF5, or as Zarr if the name ends in .zarr. `emstream.load` and the commands read it."""
+        settings = {name: kind(value) for name, kind in USE_PARAMETERS.items() if (value := getattr(self, name, None))}
+        provenance = {key: value for key, value in self._model.provenance.items() if key != "estimator"}
+        model = replace(self._model, provenance=provenance | ({"estimator": settings} if settings else {}))
+        with python_errors():
+            replace(self._context(), overwrite=overwrite).save(model, path)
+
+    def _repr_html_(self) -> str | None:
+        if not self.__sklearn_is_fitted__():
+            return None
+        from emstream.plots.notebook import model_html
+
+        return model_html(self.model_)
+
+    def _options(self, y: Any = None, sample_weight: Any = None) -> FitOptions:
+        params = self.get_params()
+        names = {item.name: RENAMED.get(item.name, item.name) for item in dataclasses.fields(FitOptions)}
+        chosen = {option: params[name] for option, name in names.items() if name in params}
+        if self.max_iter is not None and self.max_passes != FitOptions.max_passes:
+            raise InputError("max_iter is another name for max_passes. Give only one of them.")
+        chosen |= {
+            "model": self._kind,
+            "seed": seed_of(self.random_state),
+            "max_passes": self.max_passes if self.max_iter is None else self.max_iter,
+            "tol": FitOptions.tol if isinstance(self.tol, numbers.Real) and self.tol == 0 else self.tol,
+            "init": self.init._model if isinstance(self.init, Estimator) else self.init,
+        }
+        if not isinstance(chosen["init"], Model | str | os.PathLike | None):
+            raise InputError(f"init is {self.init!r}, but must be a fitted estimator or the path of a model.")
+        return FitOptions(**chosen, sample_weight=sample_weight, labels=self._labels(y))
+
+    def _labels(self, y: Any) -> Any:
+        """Only a classifier has a use for `y`."""
+        return None
+
+    def _finished(self, model: Model, options: FitOptions) -> Model:
+        return model
+
+    def _context(self, notices: list[str] | None = None) -> Context:
+        def listen(event: Event) -> None:
+            log(event)
+            if isinstance(event, Notice) and notices is not None:
+                notices.append(event.text)
+
+        resources = Resources(**{item.name: getattr(self, item.name) for item in dataclasses.fields(Resources)})
+        return Context(ReadOptions(storage_options=self.storage_options), resources, listen, protected=self._inputs)
+
+    def _reading(self, X: Any, notices: list[str] | None = None, fitted: bool = True) -> Any:
+        model = self._model if fitted else None
+        with python_errors():
+            return reading(X, self._context(notices), model, type(self).__name__)
+
+    def _block(self, block: Any) -> Any:
+        if getattr(block, "ndim", 2) == 1:
+            raise InputError(
+                "The iterator gave a 1D array. Reshape your data: yield blocks of rows, such as row[None]."
+            )
+        return unwrapped(block)
+
+    def _continued_stream(self, given: Input) -> Stream:
+        if not self.__sklearn_is_fitted__():
+            options = self._options()
+            return Stream(options if options.k is not None else replace(options, k=min(given.source.shape)))
+        stream = self._stream or Stream(options_of(self.model_), self.model_)
+        if isinstance(self.n_components, numbers.Integral) and self.n_components != stream.options.k:
+            raise InputError(
+                f"n_components has changed from {stream.options.k} to {self.n_components} since the model was fitted. "
+                "Set it back, or call fit to start again."
+            )
+        return stream
+
+    def _adopt(self, model: Model, notices: list[str], given: Input | None = None) -> Self:
+        paths = () if given is None else tuple(path for path in given.source.paths if "://" not in path)
+        said = dict.fromkeys(map(in_python_words, (*notices, *model.report.notices)))
+        vars(self).update(model_=model, notices_=tuple(said), _stream=None, _inputs=paths)
+        if model.report.heywood:
+            warn(heywood_message(model), HeywoodWarning)
+        if not (model.report.converged or model.report.approximate):
+            warn(convergence_message(model), ConvergenceWarning)
+        return self
+
+
+def seed_of(random_state: Any) -> Any:
+    """A generator is drawn from, as in scikit-learn, so that each fit differs."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(4), "little")
+    return 0 if random_state is None else random_state

@@ -1,0 +1,103 @@
+"""Classification by one density model for each class."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.errors import InputError
+from emstream.estimators.density import row_values, row_weights
+from emstream.estimators.inputs import Input
+from emstream.estimators.messages import DataConversionWarning, warn
+from emstream.estimators.mixtures import Predictor
+from emstream.models.model import Model
+from emstream.options import FitOptions
+from emstream.sources.joined import JoinedSource
+from emstream.sources.objects.values import plain_values
+from emstream.text import listed
+from emstream.workflows import apply
+from emstream.workflows.fit import fitting
+
+_ABSENT = 1e-30  # the weight of the rows that stand in for a class until it is seen
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DensityClassifier(Predictor):
+    """Bayes's rule over one density for each class, all fitted in the same passes.
+
+    `model` is "ppca" or "fa"; with `n_clusters` above 1 each class is a mixture of those. `predict` gives no class to
+    a row whose highest probability is below `reject`. `y` is values, a file, or a name in the data's store. The other
+    parameters are the options of `emstream fit`, with underscores.
+    """
+
+    model: str = "ppca"
+    noise: str = FitOptions.noise
+    rotation: str | None = None
+
+    _estimator_type = "classifier"
+
+    @property
+    def classes_(self) -> Array:
+        return np.asarray(self._model.classes)
+
+    @property
+    def class_prior_(self) -> Array:
+        """Each class's share of the samples."""
+        shares: Array = self.weights_.reshape(len(self.classes_), -1).sum(axis=1)
+        return shares
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, sample_weight: Any = None) -> Self:  # type: ignore[override]
+        """Folds a batch into the model so far. The first call names all `classes`, unless its batch has them all."""
+        if self.__sklearn_is_fitted__():
+            if classes is not None and not np.array_equal(np.unique(plain_values(classes)), self.classes_):
+                raise InputError(f"classes must stay as they were ({listed(self.classes_)}). Call fit to start again.")
+            return self.update(X, y, sample_weight)
+        with self._reading(X, fitted=False) as given:
+            options = replace(self._options(y, sample_weight), solver="online")
+            return self._adopt(_first_batch(given, options, classes), [], given)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The share of the labelled rows that `predict` gets right."""
+        with self._reading(X) as given:
+            labels, weights = row_values(given, self._labels(y), "--labels"), row_weights(given, sample_weight)
+            predicted = apply.predict(self._model, given.source, given.nearby, reject=self.reject)["label"]
+        labelled = (labels == labels) & (labels != "")
+        if (labels.dtype.kind in "biuf") != (predicted.dtype.kind in "biuf") or not weights[labelled].any():
+            raise InputError(f"y holds no labels of the same kind as the classes ({listed(self.classes_)}). Check it.")
+        return float(np.average((predicted == labels)[labelled], weights=weights[labelled]))
+
+    @property
+    def _kind(self) -> str:  # type: ignore[override]
+        mixtures = {"pca": "mppca", "spca": "mppca", "ppca": "mppca", "fa": "mfa"}
+        return self.model if self.n_clusters == 1 else mixtures.get(self.model, self.model)
+
+    def _labels(self, y: Any) -> Any:
+        if y is None:
+            raise InputError("DensityClassifier requires y to be passed, but the target y is None. Give the classes.")
+        if isinstance(y, str | os.PathLike) or hasattr(y, "dims"):
+            return y
+        labels = plain_values(y)
+        if labels.dtype.kind == "f" and np.isinf(labels).any():
+            raise InputError("y holds infinity. Give each row's class, or NaN for a row that has none.")
+        if labels.shape[1:] == (1,):
+            warn("A column-vector y was passed when a 1d array was expected. Use y.ravel().", DataConversionWarning)
+        return labels
+
+
+def _first_batch(given: Input, options: FitOptions, classes: Any) -> Model:
+    """A class that the batch lacks starts as a copy of the whole batch, with next to no weight."""
+    source, labels = given.source, row_values(given, options.labels, "--labels")
+    weights = row_weights(given, options.sample_weight)
+    absent = [] if classes is None else np.setdiff1d(plain_values(classes), labels[weights > 0])
+    if len(absent):
+        source = JoinedSource([source] * (1 + len(absent)), ())
+        weights = np.concatenate([weights, np.tile(weights * _ABSENT, len(absent))])
+        options = replace(
+            options, labels=np.concatenate([labels, np.repeat(absent, len(labels))]), sample_weight=weights
+        )
+    with fitting(source, options, given.nearby, lenient=True) as model:
+        if classes is not None and len(unknown := np.setdiff1d(np.asarray(model.classes), plain_values(classes))):
+            raise InputError(f"y holds labels that are not in classes: {listed(unknown)}. Add them to it.")
+        return replace(model, report=replace(model.report, n_samples=len(labels)))

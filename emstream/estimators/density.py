@@ -1,0 +1,157 @@
+"""What every fitted model does with rows: it scores, fills, reconstructs and draws them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.errors import InputError
+from emstream.estimators.base import Estimator, seed_of
+from emstream.estimators.inputs import Input, local
+from emstream.estimators.messages import python_errors
+from emstream.estimators.results import Result, Workflow, computed
+from emstream.models.density import Density
+from emstream.models.model import Model
+from emstream.outputs.rows import output_format
+from emstream.outputs.target import Location
+from emstream.sources.vectors import open_vector
+from emstream.workflows import apply
+from emstream.workflows.select import count_parameters
+
+_EMPTY_ROW = 1e-12  # its log-likelihood is zero, but for the rounding of the clusters' weights
+
+
+@dataclass(eq=False, repr=False)
+class DensityEstimator(Estimator):
+    """With `out`, a method streams what its command writes to that .h5, .zarr, .npy or .csv, and returns None."""
+
+    def score_samples(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """The log-likelihood of each row's observed cells."""
+        workflow = partial(apply.score, self._density)
+        return self._applied(workflow, X, out, overwrite, Result("log_likelihood", dtype=np.float64))
+
+    def reconstruction_error(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """Each row's summed squared difference from its reconstruction, over its observed cells."""
+        require_room_for("reconstruction_error", out)
+        workflow = partial(apply.score, self._model)
+        return self._applied(workflow, X, out, overwrite, Result("reconstruction_error", dtype=np.float64))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-likelihood of the rows that hold data."""
+        total, weight = self._total_log_likelihood(self._density, X, sample_weight)
+        return total / weight
+
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion; lower is better."""
+        total, count = self._total_log_likelihood(self._model, X)
+        return count_parameters(self._model) * math.log(count) - 2 * total
+
+    def aic(self, X: Any) -> float:
+        """Akaike's information criterion; lower is better."""
+        return 2 * count_parameters(self._model) - 2 * self._total_log_likelihood(self._model, X)[0]
+
+    def impute(self, X: Any, *, return_std: bool = False, out: Location | None = None, overwrite: bool = False) -> Any:
+        """`X` with its gaps filled; with `return_std`, also each filled cell's posterior standard deviation."""
+        results = [Result("data", None), Result("std", None)][: 1 + bool(return_std)]
+        return self._applied(partial(apply.impute, self._model, std=bool(return_std)), X, out, overwrite, *results)
+
+    def reconstruct(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """Each row's best rank-k reconstruction, in the shape of `X`."""
+        return self._applied(partial(apply.reconstruct, self._model), X, out, overwrite, Result("data", None))
+
+    def sample(
+        self, n_samples: int = 1, random_state: Any = None, *, out: Location | None = None, overwrite: bool = False
+    ) -> Any:
+        """Draws from the model. Mixtures and classifiers return the rows and their labels."""
+        model, seed = self._model, seed_of(self.random_state if random_state is None else random_state)
+        if not all(isinstance(value, int | np.integer) for value in (n_samples, seed)):
+            raise InputError(f"Cannot draw {n_samples!r} samples with the seed {seed!r}. Give whole numbers.")
+        with python_errors():
+            context = replace(self._context(), overwrite=overwrite)
+            context = context if out is not None else replace(context, resources=local(context.resources))
+            drawn = apply.sample(model, int(n_samples), context, out, int(seed))
+        if out is not None:
+            return None
+        rows = drawn["data"].reshape(n_samples, *model.features.shape)
+        return (rows, drawn["label"]) if model.is_mixture else rows
+
+    def get_covariance(self) -> Any:
+        """(p, p) in the data's units; NaN for features that take no part."""
+        density = Density.of(self._density)
+        loadings, noise = density.gaussians.loadings / density.gain, density.gaussians.noise / density.gain**2
+        return self._shown(_at_full_width(loadings.mT @ loadings, noise, density))
+
+    def get_precision(self) -> Any:
+        """The inverse of `get_covariance`, by Woodbury's identity."""
+        density = Density.of(self._density).well_conditioned(self._density)
+        root = density.gain / np.sqrt(density.gaussians.noise)
+        whitened = density.gaussians.loadings / np.sqrt(density.gaussians.noise)[:, None]
+        _, signal, axes = np.linalg.svd(whitened, full_matrices=False)
+        factor = (signal / np.sqrt(1 + signal**2))[..., None] * axes * root[:, None]
+        return self._shown(_at_full_width(-factor.mT @ factor, root**2, density))
+
+    @property
+    def _density(self) -> Model:
+        """The model whose likelihood and covariance are reported."""
+        return self._model
+
+    def _applied(self, workflow: Workflow, X: Any, out: Location | None, overwrite: bool, *results: Result) -> Any:
+        if isinstance(X, Iterator) and out is None:
+            blocks = [self._applied(workflow, block, None, False, *results) for block in X]
+            if not blocks:
+                raise InputError("The iterator gave no rows. Pass a fresh one: an iterator can be read only once.")
+            return (
+                np.concatenate(blocks) if len(results) == 1 else tuple(map(np.concatenate, zip(*blocks, strict=True)))
+            )
+        with self._reading(X) as given:
+            return finish(workflow, given, out, overwrite, *results)
+
+    def _total_log_likelihood(self, model: Model, X: Any, sample_weight: Any = None) -> tuple[float, float]:
+        with self._reading(X) as given:
+            scores, weights = apply.score(model, given.source, given.nearby), row_weights(given, sample_weight)
+        log_likelihood = scores["log_likelihood"]
+        weights = weights * ((scores["reconstruction_error"] != 0) | ~(np.abs(log_likelihood) < _EMPTY_ROW))
+        if not weights.any():
+            raise InputError("No row has both data and weight, so there is nothing to score.")
+        return float(weights @ log_likelihood), float(weights.sum())
+
+
+def finish(workflow: Workflow, given: Input, out: Location | None, overwrite: bool, *results: Result) -> Any:
+    if out is not None:
+        workflow(given.source, replace(given.nearby, overwrite=overwrite), out)
+        return None
+    arrays = computed(workflow, given, results)
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)
+
+
+def require_room_for(name: str, out: Location | None) -> None:
+    """For an array that is not the first of its command's."""
+    if out is not None and output_format(out) in ("npy", "csv"):
+        raise InputError(f"A .npy or .csv output holds one array, which would not be `{name}`. Write .h5 or .zarr.")
+
+
+def row_values(given: Input, spec: Any, flag: str) -> Array:
+    rows = given.source.shape[0]
+    return np.asarray(open_vector(spec, given.source, rows, flag, given.context.read)[0:rows])
+
+
+def row_weights(given: Input, sample_weight: Any) -> Array:
+    if sample_weight is None:
+        return np.ones(given.source.shape[0])
+    weights = row_values(given, sample_weight, "--sample-weight").astype(np.float64)
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise InputError("sample_weight must be finite, not negative, and not zero for every row.")
+    return weights
+
+
+def _at_full_width(low_rank: Array, diagonal: Array, density: Density) -> Array:
+    np.einsum("mii->mi", low_rank)[...] += diagonal
+    if density.columns is None:
+        return low_rank
+    wide = np.full((len(low_rank), density.width, density.width), np.nan)
+    wide[:, density.live[:, None], density.live] = low_rank
+    return wide

@@ -1,0 +1,117 @@
+"""A method's `X` as a source, with scikit-learn's refusals, and with the object whose labels the result should take."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from emstream.errors import InputError
+from emstream.estimators.messages import python_errors
+from emstream.estimators.stored import OpenedArray
+from emstream.models.model import Model
+from emstream.options import ReadOptions, Resources
+from emstream.sources.in_memory import is_instance
+from emstream.sources.opening import open_source
+from emstream.sources.source import IN_MEMORY, Source
+from emstream.workflows.context import Context
+from emstream.workflows.reading import opened
+
+
+@dataclass(frozen=True)
+class Input:
+    data: Any  # as the caller gave it
+    source: Source  # with the model's columns, if there is a model
+    context: Context
+
+    @property
+    def nearby(self) -> Context:
+        """For a single pass, sending an array in memory to a cluster would cost more than it saves."""
+        if self.source.storage.read_cost > IN_MEMORY:
+            return self.context
+        return replace(self.context, resources=local(self.context.resources))
+
+
+def local(resources: Resources) -> Resources:
+    return Resources(memory=resources.memory, threads=resources.threads)
+
+
+def is_location(data: object) -> bool:
+    return isinstance(data[0] if isinstance(data, list | tuple) and data else data, str | os.PathLike)
+
+
+def is_xarray(data: object) -> bool:
+    return is_instance(data, "xarray", "DataArray", "Dataset")
+
+
+def unwrapped(X: Any) -> Any:
+    """What the workflows take for arrays from `open_array`."""
+    if isinstance(X, list | tuple) and any(isinstance(part, OpenedArray) for part in X):
+        return [unwrapped(part) for part in X]
+    return X._source if isinstance(X, OpenedArray) else X
+
+
+@contextmanager
+def reading(X: Any, context: Context, model: Model | None = None, owner: str = "the model") -> Iterator[Input]:
+    data = X._data if isinstance(X, OpenedArray) else X
+    with python_errors():
+        if isinstance(X, OpenedArray):
+            storage_options = context.read.storage_options or X._read.storage_options
+            context = replace(context, read=replace(X._read, storage_options=storage_options))
+        elif isinstance(X, Iterator):
+            raise InputError("This takes an array or a path, not an iterator. Call it for each block.")
+        if not is_location(X):
+            X = X._source if isinstance(X, OpenedArray) else _open_object(unwrapped(X), context, model)
+            for notice in X.notices:
+                context.say(notice)
+        if model is not None and not is_location(data):
+            _require_width(X, model, owner)
+        with opened(X, context, model) as source:
+            yield Input(data, source, context)
+
+
+def _open_object(data: Any, context: Context, model: Model | None) -> Source:
+    if is_instance(data, "scipy.sparse", "sparray") and data.ndim == 1:
+        raise _not_a_matrix()
+    data, read = (data, context.read) if model is None else _arranged_like(model, data, context.read)
+    source = open_source(data, read, context.resources.memory_bytes)
+    if len(source.layout.axes) < 2:
+        source.close()
+        raise _not_a_matrix()
+    return source
+
+
+def _not_a_matrix() -> InputError:
+    return InputError(
+        "Expected 2D array, got 1D array instead. Reshape your data, with reshape(-1, 1) if it is one feature "
+        "or reshape(1, -1) if it is one sample."
+    )
+
+
+def _arranged_like(model: Model, data: Any, read: ReadOptions) -> tuple[Any, ReadOptions]:
+    """The model's feature axes are found by their names in xarray, and elsewhere by their sizes."""
+    names, saved = [axis.name for axis in model.features.axes], model.provenance.get("reading")
+    saved = saved if isinstance(saved, dict) else {}
+    if is_instance(data, "xarray", "Dataset") and str(saved.get("dataset")) in data:
+        data = data[saved["dataset"]]
+    if is_xarray(data):
+        dimensions = [axis.name for axis in open_source(data, read).layout.axes]
+        if set(names) < set(dimensions):
+            samples = [name for name in dimensions if name not in names]
+            in_order = [name for name in dimensions if name in names] == names
+            return data if in_order else data.transpose(..., *names), replace(read, sample_axes=samples)
+    shape, axes = tuple(getattr(data, "shape", ())), [-1] if saved.get("transpose") else saved.get("sample_axes")
+    if len(shape) > 2 and isinstance(axes, list) and all(type(axis) is int and abs(axis) < len(shape) for axis in axes):
+        places = {axis % len(shape) for axis in axes}
+        if tuple(size for place, size in enumerate(shape) if place not in places) == model.features.shape:
+            return data, replace(read, sample_axes=axes)
+    return data, read
+
+
+def _require_width(source: Source, model: Model, owner: str) -> None:
+    by_name = source.layout.features.names is not None and model.features.names is not None
+    if source.shape[1] != model.n_features and not by_name:
+        raise InputError(
+            f"X has {source.shape[1]} features, but {owner} is expecting {model.n_features} features as input. "
+            "Check that this is the right data; open_array chooses which axes are samples."
+        )

@@ -1,0 +1,83 @@
+"""Errors, warnings and notices as a Python caller meets them: with parameters' names, and scikit-learn's classes."""
+
+import dataclasses
+import functools
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from emstream.engine.events import Event, Notice, PassFinished
+from emstream.errors import EmstreamError
+from emstream.options import FitOptions, ReadOptions, Resources
+from emstream.text import printable
+
+_LOGGER = logging.getLogger("emstream")
+_OPTIONS = [item.name for record in (FitOptions, ReadOptions, Resources) for item in dataclasses.fields(record)]
+_PARAMETERS = {f"--{name.replace('_', '-')}": name for name in (*_OPTIONS, "holdout", "reject")} | {
+    "k (n_components)": "n_components",
+    "-k": "n_components",
+    "--clusters": "n_clusters",
+    "--labels": "y",
+    "--no-center": "center=False",
+    "--overwrite": "overwrite=True",
+    "--restarts": "n_init",
+    "--seed": "random_state",
+}
+_FLAG = re.compile(r"(?<!\S)(k \(n_components\)|--?[a-z][a-z0-9-]*)(?=[,.;:]?(?:\s|$))")
+
+
+class NotFittedError(EmstreamError, ValueError, AttributeError):
+    """An estimator was used before it was fitted."""
+
+
+class DataConversionWarning(UserWarning):
+    """An argument was reshaped to be usable."""
+
+
+def in_python_words(text: str) -> str:
+    return _FLAG.sub(lambda flag: _PARAMETERS.get(flag[0], flag[0]), text)
+
+
+@contextmanager
+def python_errors() -> Iterator[None]:
+    try:
+        yield
+    except EmstreamError as error:
+        error.args = tuple(in_python_words(part) if isinstance(part, str) else part for part in error.args)
+        raise
+
+
+def log(event: Event) -> None:
+    if isinstance(event, Notice):
+        _LOGGER.info("%s", printable(in_python_words(event.text)))
+    elif isinstance(event, PassFinished):
+        _LOGGER.debug("Pass %d took %.3g s; the residual is %.2g.", event.number, event.seconds, event.residual)
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """The warning points at the first caller outside this package."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("emstream."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(printable(in_python_words(text)), also_scikit_learns(category), stacklevel=level)
+
+
+def also_scikit_learns(ours: type[Any]) -> type[Any]:
+    """A class that scikit-learn's of the same name catches too. Nobody can name that one before it is imported."""
+    theirs = getattr(sys.modules.get("sklearn.exceptions"), ours.__name__, None)
+    return ours if theirs is None else _subclass_of_both(ours, theirs)
+
+
+@functools.cache
+def _subclass_of_both(ours: type[Any], theirs: type[Any]) -> type[Any]:
+    members = {"__module__": ours.__module__, "__reduce__": lambda self: (_rebuilt, (ours, self.args))}
+    return type(ours.__name__, (ours, theirs), members)
+
+
+def _rebuilt(ours: type[Any], args: tuple[Any, ...]) -> Any:
+    return also_scikit_learns(ours)(*args)

@@ -1,0 +1,89 @@
+"""The models of several clusters, each with a subspace of its own."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.estimators.density import DensityEstimator, require_room_for
+from emstream.estimators.results import Result, along
+from emstream.estimators.transformer import Transformer, twice_readable
+from emstream.models.rowwise import Predict
+from emstream.options import FitOptions
+from emstream.outputs.target import Location
+from emstream.workflows import apply
+
+
+@dataclass(eq=False, repr=False)
+class Predictor(DensityEstimator):
+    n_components: int | float | None = 1
+    n_clusters: int = 1
+    _: KW_ONLY
+    n_init: int = FitOptions.restarts
+    reject: float | None = None
+
+    @property
+    def weights_(self) -> Array:
+        """(M,) each cluster's share of the samples."""
+        return self._model.weights
+
+    @property
+    def means_(self) -> Array:
+        """(M, p)."""
+        return self._model.mean
+
+    def predict(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """Each row's most probable label; -1, or empty text, where its probability is below `reject`."""
+        labels = Predict(self._model, reject=self.reject).labels
+        workflow = partial(apply.predict, self._model, reject=self.reject)
+        return self._applied(workflow, X, out, overwrite, Result("label", dtype=labels.dtype))
+
+    def predict_proba(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """Each row's posterior over the clusters, or over the classes."""
+        return self._posterior("probability", X, out, overwrite)
+
+    def predict_log_proba(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
+        """Its logarithm, which stays finite where the probability underflows."""
+        return self._posterior("log_probability", X, out, overwrite)
+
+    def _posterior(self, name: str, X: Any, out: Location | None, overwrite: bool) -> Any:
+        """Never a DataFrame, because scikit-learn's scorers index it by position."""
+        model, classes = self._model, self._model.classes
+        require_room_for(name, out)
+        choices = along("cluster", model.n_clusters) if classes is None else along("class", len(classes), classes)
+        result = Result(name, choices, np.float64, framed=False)
+        return self._applied(partial(apply.predict, model, reject=self.reject), X, out, overwrite, result)
+
+
+@dataclass(eq=False, repr=False)
+class _Mixture(Predictor, Transformer):
+    _estimator_type = "density_estimator"
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """`fit`, then `predict`."""
+        return self.fit(twice_readable(X), y, sample_weight).predict(X)
+
+
+@dataclass(eq=False, repr=False)
+class MixturePPCA(_Mixture):
+    """A mixture of `n_clusters` probabilistic PCAs, each of `n_components` dimensions.
+
+    `n_init` starts are raced on a sample. The other parameters are the options of `emstream fit`, with underscores.
+    """
+
+    _kind = "mppca"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class MixtureFA(_Mixture):
+    """A mixture of `n_clusters` factor analysers, each of `n_components` factors.
+
+    `noise` is "shared" or "per-cluster", and `components_` holds the loadings. `n_init` starts are raced on a sample.
+    The other parameters are the options of `emstream fit`, with underscores.
+    """
+
+    noise: str = FitOptions.noise
+
+    _kind = "mfa"
