@@ -79,7 +79,7 @@ class FirstPass(Stage):
 
     def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
         if answer is None or answer.columns is None:
-            raise InputError("No row has any weight, so there is nothing to fit. Check --sample-weight.")
+            raise InputError("Every row has a weight of zero, so there is nothing to fit. Check --sample-weight.")
         moments = answer.columns.moments(self.shift)
         frame = problem.checked_frame(moments)
         if not self.repeated and self._shift_was_far(moments):

@@ -116,7 +116,7 @@ def _classes_in(labels: Vector, weights: Vector | None) -> Array:
                 "Give each row's class, as a whole number or a name."
             )
     if not len(classes):
-        raise InputError("No row has both a label and weight, so there is nothing to fit. Check --labels.")
+        raise InputError("Every row lacks a label or has a weight of zero, so there is nothing to fit. Check --labels.")
     return classes
 
 
