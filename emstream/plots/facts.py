@@ -1,0 +1,211 @@
+"""A model and a portrait in words and tables. This needs no plotting library."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.models.model import Model
+from emstream.sources.joined_layout import _clock
+from emstream.sources.layout import Axis, Features
+from emstream.text import counted, printable
+from emstream.workflows.portrait import Portrait, Unusual
+
+_KINDS = {
+    "pca": "PCA",
+    "ppca": "Probabilistic PCA",
+    "fa": "Factor analysis",
+    "mppca": "Mixture of probabilistic PCA",
+    "mfa": "Mixture of factor analysers",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    names: Sequence[int] = ()  # the columns that hold text, not numbers
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Sequence[object]], names: Sequence[str] = ()) -> "Table":
+        rows = [[shortened(cell, 200) for cell in row] for row in zip(*columns.values(), strict=True)]
+        return cls(list(columns), rows, [position for position, title in enumerate(columns) if title in names])
+
+
+def shortened(name: object, limit: int) -> str:
+    """Printable, and cut in the middle, since names often differ only at one end."""
+    text = printable(str(name))
+    return text if len(text) <= limit else f"{text[: limit - 1 - limit // 3]}…{text[-(limit // 3) :]}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 or not share else f"{100 * share:.2g}%"
+
+
+def kind_of(model: Model) -> str:
+    return _KINDS[model.kind] if model.classes is None else f"Density classifier ({model.kind})"
+
+
+def direction_noun(model: Model) -> str:
+    return "component" if model.isotropic else "factor"
+
+
+def source_of(model: Model) -> str:
+    return without_folders(str(model.provenance.get("source", "unnamed data")))
+
+
+def without_folders(source: str) -> str:
+    """A source's name is its path or URL, then perhaps a colon and an array's path."""
+    return shortened(re.sub(r"^(\w+://[^/]*)?[^:]*/(?=[^:])", "", source), 120)
+
+
+def notices(model: Model) -> list[str]:
+    return [shortened(notice, 600) for notice in model.report.notices[:12]]
+
+
+def outcome(model: Model) -> str:
+    report = model.report
+    passes = f"{report.passes:.3g} pass{'es' * (report.passes != 1)}"
+    state = "Approximate" if report.approximate else "Converged" if report.converged else "Not converged"
+    residual = f", with a residual of {report.residual:.1e}" * math.isfinite(report.residual)
+    return f"{state} after {passes} of the {shortened(report.solver, 20)} solver{residual}."
+
+
+def key_figures(model: Model) -> dict[str, str]:
+    report, shape = model.report, model.features.shape
+    figures = {"samples": f"{report.n_samples:,}"}
+    figures["features"] = " \N{MULTIPLICATION SIGN} ".join(f"{size:,}" for size in shape or (1,))
+    if model.classes is not None:
+        figures["classes"] = f"{len(model.classes):,}"
+    if model.is_mixture:
+        figures["clusters"] = f"{model.n_clusters:,}"
+    figures[f"{direction_noun(model)}s{' each' * model.is_mixture}"] = f"{model.n_components:,}"
+    if model.n_components and not model.is_mixture:
+        figures["variance explained"] = percent(model.explained_variance_ratio.sum())
+    if report.missing_fraction:
+        figures["gaps"] = percent(report.missing_fraction)
+    if math.isfinite(report.log_likelihood) and (model.kind != "pca" or model.is_mixture):
+        figures["log-likelihood per sample"] = f"{report.log_likelihood:,.6g}"
+    return figures
+
+
+def sampling_errors(model: Model) -> Array:
+    """(M, k): lambda sqrt(2 / n), after North, Bell, Cahalan and Moeng (1982), with each cluster's own n."""
+    samples = np.maximum(model.report.total_weight * model.weights, 1.0)
+    errors: Array = model.explained_variance * np.sqrt(2 / samples)[:, None]
+    return errors
+
+
+def cluster_name(model: Model, cluster: int) -> str:
+    if model.classes is None:
+        return f"cluster {cluster}"
+    owner, own = divmod(cluster, each := model.n_clusters // len(model.classes))
+    return f"class {shortened(model.classes[owner], 40)}{f' ({own + 1} of {each})' * (each > 1)}"
+
+
+def directions(model: Model, cluster: int) -> Array:
+    """(k, p): the components, or a factor model's loadings."""
+    rows: Array = (model.components if model.isotropic else model.loadings)[cluster]
+    return rows
+
+
+def direction_title(model: Model, index: int, cluster: int) -> str:
+    if model.isotropic:
+        share = model.explained_variance_ratio[cluster, index]
+    else:
+        squares, noise = (model.loadings[cluster] ** 2).sum(axis=1), model.noise_variance[cluster, model.gain > 0]
+        share = squares[index] / (squares.sum() + noise.sum())
+    return f"{direction_noun(model).capitalize()} {index + 1} · {percent(share)}"
+
+
+def largest_loadings(model: Model, index: int, cluster: int, count: int) -> list[tuple[str, float]]:
+    values, live = directions(model, cluster)[index], np.flatnonzero(model.gain)
+    columns = live[np.argsort(-np.abs(values[live]), kind="stable")[:count]]
+    return [(feature_name(model.features, column), float(values[column])) for column in columns]
+
+
+def label_text(axis: Axis, label: Any) -> str:
+    """A time in the everyday calendar becomes a date. Any other number comes with its axis's name."""
+    if isinstance(label, str):
+        return str(label)
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    if not isinstance(label, int | float | np.integer | np.floating) or isinstance(label, np.timedelta64):
+        return str(label)
+    if (clock := _clock(axis.attrs)) is not None:
+        try:
+            return f"{clock[1] + timedelta(seconds=round(clock[0] * float(label), 3))}".removesuffix(" 00:00:00")
+        except (OverflowError, ValueError):
+            pass  # beyond the calendar, or not a number
+    return f"{axis.name} {label if isinstance(label, int | np.integer) else f'{label:.7g}'}"
+
+
+def label_at(axis: Axis, index: int) -> str:
+    return label_text(axis, index if axis.labels is None else axis.labels[index : index + 1][0])
+
+
+def feature_name(features: Features, column: int) -> str:
+    if len(features.axes) < 2 and not any(axis.labels is not None for axis in features.axes):
+        return f"column {column}"
+    places = zip(features.axes, map(int, np.unravel_index(column, features.shape)), strict=True)
+    return ", ".join(label_at(axis, index) for axis, index in places)
+
+
+def sample_name(sample: Unusual) -> str:
+    return ", ".join(label_text(axis, label) for axis, label in sample.labels) or f"row {sample.row:,}"
+
+
+def variance_table(model: Model) -> Table:
+    ratios = model.explained_variance_ratio[0]
+    return Table.of(
+        {
+            "component": range(1, model.n_components + 1),
+            "eigenvalue": [f"{value:.6g}" for value in model.explained_variance[0]],
+            "sampling error": [f"± {error:.3g}" for error in sampling_errors(model)[0]],
+            "explained": [f"{ratio:.2%}" for ratio in ratios],
+            "cumulative": [f"{ratio:.2%}" for ratio in ratios.cumsum()],
+        }
+    )
+
+
+def cluster_table(model: Model, seen: Portrait | None = None) -> Table:
+    columns: dict[str, Sequence[object]] = {
+        "cluster": [cluster_name(model, cluster).removeprefix("cluster ") for cluster in range(model.n_clusters)],
+        "weight": [f"{weight:.2%}" for weight in model.weights],
+        "variance explained": [f"{ratios.sum():.2%}" for ratios in model.explained_variance_ratio],
+        "mean noise variance": [f"{noise[model.gain > 0].mean():.4g}" for noise in model.noise_variance],
+    }
+    if seen is not None:
+        columns["samples assigned"] = [f"{count:,.0f}" for count in seen.cluster_counts]
+    return Table.of(columns, ["cluster"])
+
+
+def unusual_table(model: Model, seen: Portrait) -> Table:
+    samples, live = seen.unusual, model.gain > 0
+    columns: dict[str, Sequence[object]] = {"rank": range(1, len(samples) + 1)}
+    if any(each.labels for each in samples):
+        columns["sample"] = [sample_name(each) for each in samples]
+    columns["row"] = [f"{each.row:,}" for each in samples]
+    if model.is_mixture:
+        columns["nearest"] = [cluster_name(model, each.cluster) for each in samples]
+    columns["surprise"] = [f"{each.surprise:.3g}" for each in samples]
+    columns["log-likelihood"] = [f"{each.log_likelihood:.6g}" for each in samples]
+    columns["reconstruction error"] = [f"{each.reconstruction_error:.4g}" for each in samples]
+    if any(gaps := [int(np.isnan(each.values[live]).sum()) for each in samples]):
+        columns["gaps"] = [f"{count:,}" for count in gaps]
+    columns["worst-fitted feature"] = [feature_name(model.features, each.worst_feature) for each in samples]
+    return Table.of(columns, ["sample", "nearest", "worst-fitted feature"])
+
+
+def gaps_sentence(seen: Portrait) -> str:
+    never, gaps = int(np.count_nonzero(seen.feature_gaps == seen.n_samples)), int(seen.stretch_gaps.sum())
+    start = f"{counted(never, 'feature')} {'is' if never == 1 else 'are'} never observed. " * bool(never)
+    if not gaps:
+        return f"{start}There are no {'other ' * bool(never)}gaps."
+    share = gaps / (seen.n_samples * (len(seen.feature_gaps) - never))
+    return f"{start}{percent(share)} of the {'other ' * bool(never)}cells are gaps: {gaps:,} in all."

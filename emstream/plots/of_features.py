@@ -1,0 +1,58 @@
+"""Plots of what a model says about each feature. Components and clusters are counted from 0, as in its arrays."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from emstream.arrays import Array
+from emstream.errors import InputError
+from emstream.models.model import Model
+from emstream.plots import shapes
+from emstream.plots.drawing import BLUE, MUTED, RED, axes_or_new, name_bars, titled
+from emstream.plots.facts import direction_title, directions, largest_loadings
+from emstream.plots.subjects import as_model, require_index
+
+
+def component(model: object, index: int = 0, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
+    """A component, or a factor's loadings, in the data's own shape: an image, a map, a curve or bars."""
+    fitted = _having(model, cluster, index)
+    values = _masked(fitted, directions(fitted, cluster)[index])
+    return shapes.draw(axes_or_new(ax), fitted.features, values, shapes.SIGNED, direction_title(fitted, index, cluster))
+
+
+def mean(model: object, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
+    """The mean, in the data's own shape and units."""
+    fitted = _having(model, cluster)
+    values = fitted.mean[cluster] if fitted.center or fitted.is_mixture else fitted.feature_mean
+    return shapes.draw(axes_or_new(ax), fitted.features, values, shapes.VALUES, "Mean")
+
+
+def noise(model: object, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
+    """The share of each feature's variance that the model leaves to noise: a factor model's uniquenesses."""
+    fitted = _having(model, cluster)
+    variance = fitted.noise_variance[cluster]
+    share = _masked(fitted, variance) / (variance + (fitted.loadings[cluster] ** 2).sum(axis=0))
+    return shapes.draw(axes_or_new(ax), fitted.features, share, shapes.SHARES, "Noise share")
+
+
+def loadings(model: object, index: int = 0, *, cluster: int = 0, count: int = 10, ax: Axes | None = None) -> Axes:
+    """The `count` features that weigh most in a component or factor, by name."""
+    fitted = _having(model, cluster, index)
+    if count < 1:
+        raise InputError(f"count is {count}, but must be at least 1.")
+    names, values = zip(*largest_loadings(fitted, index, cluster, count), strict=True)
+    ax = axes_or_new(ax)
+    name_bars(ax, names, values, [RED if value > 0 else BLUE for value in values])
+    ax.axvline(0, color=MUTED, linewidth=0.6)
+    return titled(ax, direction_title(fitted, index, cluster), x="loading")
+
+
+def _having(model: object, cluster: int, index: int | None = None) -> Model:
+    fitted = as_model(model)
+    require_index("cluster", cluster, fitted.n_clusters)
+    if index is not None:
+        require_index("component", index, fitted.n_components)
+    return fitted
+
+
+def _masked(model: Model, values: Array) -> Array:
+    return np.where(model.gain > 0, values, np.nan)

@@ -1,0 +1,123 @@
+"""Plots of how much a model explains, and of how its fit went."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from emstream.models.model import Model
+from emstream.plots import drawing
+from emstream.plots.drawing import BLUE, MUTED, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
+from emstream.plots.facts import cluster_name, percent, sampling_errors
+from emstream.plots.subjects import as_model
+from emstream.workflows.provenance import saved_option
+
+_MARKED = 40  # points in a line that still get markers
+_NAMED = 24  # clusters that are named along an axis
+_IN_LEGEND = 9
+_ROUNDING = 1e-16
+
+
+def scree(model: object, *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues with North's sampling errors; a line for each cluster of a mixture."""
+    fitted, ax = as_model(model), axes_or_new(ax)
+    values, k = fitted.explained_variance, fitted.n_components
+    if not k:
+        return only_words(ax, "Scree", "The model has no components.")
+    for cluster, errors in enumerate(sampling_errors(fitted)):
+        colour = cluster_colour(cluster)
+        style = {"marker": "o", "markersize": 4, "capsize": 2.5} if k <= _MARKED else {"elinewidth": 0.4}
+        ax.errorbar(np.arange(1, k + 1), values[cluster], errors, color=colour, linewidth=1.2, **style)  # type: ignore[arg-type]
+    if values.min() > 0 and values.max() > 100 * values.min():
+        drawing.log_scale(ax)
+    else:
+        ax.set_ylim(bottom=0)
+    _along_components(ax, fitted)
+    if 1 < fitted.n_clusters <= _IN_LEGEND:
+        names = [drawing.legible(cluster_name(fitted, cluster), 30) for cluster in range(fitted.n_clusters)]
+        lines = [bars[0] for bars in ax.containers[-len(names) :]]
+        drawing.literally(*ax.legend(lines, names, frameon=False, fontsize=SMALL, loc="upper right").get_texts())
+    return titled(ax, "Scree", y="eigenvalue")
+
+
+def cumulative_variance(model: object, *, ax: Axes | None = None) -> Axes:
+    """The share of the variance that the first components explain together; in a mixture, within each cluster."""
+    fitted, ax = as_model(model), axes_or_new(ax)
+    if not (k := fitted.n_components):
+        return only_words(ax, "Cumulative variance", "The model has no components.")
+    numbers, shares = np.arange(1, k + 1), fitted.explained_variance_ratio.cumsum(axis=1)
+    for cluster, line in enumerate(shares):
+        ax.plot(numbers, line, color=cluster_colour(cluster), marker="o" * (k <= _MARKED), markersize=4, linewidth=1.2)
+    if fitted.n_clusters == 1:
+        ax.bar(numbers, fitted.explained_variance_ratio[0], 0.7 if k <= _MARKED else 1, color=BLUE, alpha=0.25)
+        end = (k, shares[0, -1])
+        ax.annotate(percent(end[1]), end, (4, 6), textcoords="offset points", ha="right", color=BLUE, fontsize=SMALL)
+    ax.set_ylim(0, 1.09)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    _along_components(ax, fitted)
+    return titled(ax, "Cumulative variance", y="share explained")
+
+
+def _along_components(ax: Axes, model: Model) -> None:
+    margin = max(0.5, 0.02 * model.n_components)
+    ax.set(xlim=(1 - margin, model.n_components + margin), xlabel="component")
+    drawing.whole_ticks(ax.xaxis)
+    drawing.ruled(ax)
+
+
+def recorded(model: Model, column: int) -> int:
+    """How many passes left a residual (column 1) or a log-likelihood (column 2)."""
+    return int(np.isfinite(model.report.history[:, column]).sum())
+
+
+def convergence(model: object, *, ax: Axes | None = None) -> Axes:
+    """The residual after each pass, against the tolerance."""
+    fitted, ax = as_model(model), axes_or_new(ax)
+    if not recorded(fitted, 1):
+        return only_words(ax, "Convergence", "The fit recorded no residuals.")
+    passes, residuals, _ = fitted.report.history[np.isfinite(fitted.report.history[:, 1])].T
+    levels = list(residuals := np.maximum(residuals, _ROUNDING))
+    _by_pass(ax, fitted, list(passes), levels)
+    if isinstance(tol := saved_option(fitted, "tol"), float) and _ROUNDING <= tol < math.inf:
+        ax.axhline(tol, color=MUTED, linestyle="--", linewidth=0.9)
+        place = ax.get_yaxis_transform()
+        ax.text(0.02, 1.1 * tol, "tolerance", transform=place, va="bottom", color=MUTED, fontsize=SMALL)
+        levels = [*levels, tol]
+    drawing.log_scale(ax)
+    ax.set_ylim(min(levels) / 4, max(levels) * 4)
+    return titled(ax, "Convergence", y="residual")
+
+
+def likelihood(model: object, *, ax: Axes | None = None) -> Axes:
+    """The mean log-likelihood of a sample after each pass."""
+    fitted, ax = as_model(model), axes_or_new(ax)
+    if not recorded(fitted, 2):
+        return only_words(ax, "Likelihood", "The fit recorded no likelihoods.")
+    passes, _, values = fitted.report.history[np.isfinite(fitted.report.history[:, 2])].T
+    _by_pass(ax, fitted, list(passes), list(values))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return titled(ax, "Likelihood", y="log-likelihood per sample")
+
+
+def _by_pass(ax: Axes, model: Model, passes: list[float], values: list[float]) -> None:
+    colour = BLUE if model.report.converged or model.report.approximate else RED
+    ax.plot(passes, values, color=colour, marker="o" * (len(passes) <= _MARKED), markersize=4, linewidth=1.2)
+    ax.set(xlim=(0, 1.03 * max(passes) + 0.3), xlabel="passes over the data")
+    drawing.whole_ticks(ax.xaxis)
+    drawing.ruled(ax)
+
+
+def cluster_weights(model: object, *, ax: Axes | None = None) -> Axes:
+    """The share of the samples that each cluster accounts for."""
+    fitted, ax = as_model(model), axes_or_new(ax)
+    clusters = range(fitted.n_clusters)
+    colours = [cluster_colour(cluster) for cluster in clusters]
+    if len(clusters) <= _NAMED:
+        drawing.name_bars(ax, [cluster_name(fitted, cluster) for cluster in clusters], list(fitted.weights), colours)
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        return titled(ax, "Weights", x="share of the samples")
+    ax.bar(clusters, fitted.weights, color=colours)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    drawing.whole_ticks(ax.xaxis)
+    return titled(ax, "Weights", x="cluster", y="share of the samples")

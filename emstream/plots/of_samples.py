@@ -1,0 +1,150 @@
+"""Plots of data under a model. `data` is anything that can be fitted, which is then read once, or a `portrait`."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
+
+from emstream.arrays import Array
+from emstream.models.model import Model
+from emstream.plots import drawing, shapes
+from emstream.plots.drawing import BLUE, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
+from emstream.plots.facts import cluster_name, direction_title, sample_name
+from emstream.plots.subjects import as_model, as_portrait, require_index
+from emstream.text import counted
+from emstream.workflows.portrait import Portrait
+
+_TAIL = 0.0005  # of the samples, at each end of an axis, may lie outside a density plot
+_RINGED = 5
+_NAMED = 12  # clusters; more are only numbered
+_DENSITY = ListedColormap(colormaps["YlGnBu"](np.linspace(0.18, 1, 200)))
+_HALO = [withStroke(linewidth=2.5, foreground="white")]
+
+
+def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
+    """The first two scores, as points if they are few and as a density otherwise; a histogram when k = 1.
+
+    A mixture is seen along the principal axes of all its clusters together, each ringed at two standard deviations.
+    """
+    fitted = as_model(model)
+    seen, ax = as_portrait(fitted, data), axes_or_new(ax)
+    if not seen.plane.rank or not seen.cluster_counts.any():
+        return only_words(ax, "Scores", "There are no scores to show.")
+    if seen.points is not None and seen.plane.rank == 2:
+        colours = [cluster_colour(int(cluster)) for cluster in seen.points[:, 2]]
+        size = float(np.clip(6000 / len(colours), 6, 26))
+        ax.scatter(seen.points[:, 0], seen.points[:, 1], size, colours, alpha=0.65, linewidths=0)
+        outside = 0
+    else:
+        outside = _density(ax, seen) if seen.plane.rank == 2 else _histogram(ax, seen)
+    if seen.plane.rank == 2:
+        _outline_clusters(ax, fitted, seen)
+        _ring_unusual(ax, seen)
+    x, y = (
+        f"overall axis {axis + 1}" if fitted.n_clusters > 1 else direction_title(fitted, axis, 0).lower()
+        for axis in (0, seen.plane.rank - 1)
+    )
+    title = f"Scores of {counted(int(seen.cluster_counts.sum()), 'sample')}{f' · {outside:,} outside' * bool(outside)}"
+    return titled(ax, title, x, y if seen.plane.rank == 2 else "samples per unit")
+
+
+def _bulk(counts: Array) -> slice:
+    """The bins that hold all but the tails, and a few around them."""
+    below, total = counts.cumsum(), counts.sum()
+    first, last = np.searchsorted(below, _TAIL * total, "right"), np.searchsorted(below, (1 - _TAIL) * total)
+    return slice(max(int(first) - 3, 0), int(last) + 4) if total else slice(0, len(counts))
+
+
+def _density(ax: Axes, seen: Portrait) -> int:
+    """Gives the number of samples that are out of view."""
+    across, up = _bulk(seen.histogram.sum(axis=1)), _bulk(seen.histogram.sum(axis=0))
+    counts = seen.histogram[across, up]
+    x, y = (edges[span.start : span.stop + 1] for edges, span in zip(seen.plane.edges, (across, up), strict=True))
+    if counts.any():
+        areas = np.outer(np.diff(x), np.diff(y))
+        density = np.ma.masked_equal(counts / areas, 0).T
+        density /= density.max()
+        scale = LogNorm(min(density.min(), 0.1), 1)
+        bar = shapes.colour_bar(ax, ax.pcolormesh(x, y, density, cmap=_DENSITY, norm=scale, rasterized=True))
+        bar.set_label("density, relative to its peak")
+        bar.formatter, bar.minorformatter = StrMethodFormatter("{x:g}"), NullFormatter()
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    return int(seen.cluster_counts.sum() - counts.sum())
+
+
+def _histogram(ax: Axes, seen: Portrait) -> int:
+    counts, edges = seen.histogram.sum(axis=1), seen.plane.edges[0]
+    if seen.points is not None:
+        counts, edges = np.histogram(seen.points[:, 0], "sqrt")
+    else:
+        span = _bulk(counts)
+        counts, edges = counts[span], edges[span.start : span.stop + 1]
+    ax.stairs(counts / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.8)
+    drawing.ruled(ax)
+    return int(seen.cluster_counts.sum() - counts.sum())
+
+
+def _outline_clusters(ax: Axes, model: Model, seen: Portrait) -> None:
+    angles = np.linspace(0, 2 * np.pi, 100)
+    for cluster in range(model.n_clusters) if model.n_clusters > 1 else ():
+        variances, axes = np.linalg.eigh(seen.plane.covariances[cluster])
+        centre, colour = seen.plane.centres[cluster], cluster_colour(cluster)
+        ring = centre[:, None] + 2 * axes * np.sqrt(variances.clip(0)) @ [np.cos(angles), np.sin(angles)]
+        ax.plot(*ring, color=colour, linewidth=1.2, path_effects=_HALO)
+        named = model.classes is not None and model.n_clusters <= _NAMED
+        name = drawing.legible(cluster_name(model, cluster).removeprefix("class ") if named else cluster, 24)
+        top = tuple(ring[:, ring[1].argmax()])
+        label = ax.annotate(name, top, ha="center", va="center", color=colour, fontsize=SMALL + 1, path_effects=_HALO)
+        drawing.literally(label)
+
+
+def _ring_unusual(ax: Axes, seen: Portrait) -> None:
+    for rank, sample in enumerate(seen.unusual[:_RINGED], 1):
+        x, y = sample.place
+        ax.plot(x, y, "o", markersize=8, markerfacecolor="none", color=RED, scalex=False, scaley=False)
+        ax.annotate(f"#{rank}", (x, y), (5, 4), textcoords="offset points", color=RED, fontsize=SMALL)
+
+
+def gaps_by_feature(model: object, data: object = None, *, ax: Axes | None = None) -> Axes:
+    """The share of each feature's cells that are gaps, in the data's own shape; without `data`, as in the fit."""
+    fitted = as_model(model)
+    if data is None:
+        shares = (1 - fitted.feature_count / fitted.report.total_weight).clip(0)
+    else:
+        seen = as_portrait(fitted, data)
+        shares = seen.feature_gaps / seen.n_samples
+    shares = np.where((shares < 1) | (fitted.feature_count > 0), shares, np.nan)
+    return shapes.draw(axes_or_new(ax), fitted.features, shares, shapes.SHARES, "Gaps by feature")
+
+
+def gaps_by_sample(model: object, data: object, *, ax: Axes | None = None) -> Axes:
+    """The share of cells that are gaps along the rows, leaving out the features that are never observed."""
+    seen, ax = as_portrait(as_model(model), data), axes_or_new(ax)
+    cells = np.diff(seen.stretch_edges) * max(np.count_nonzero(seen.feature_gaps < seen.n_samples), 1)
+    ax.stairs(seen.stretch_gaps / cells, seen.stretch_edges, fill=True, color=BLUE)
+    ax.set(xlim=(0, seen.n_samples), ylim=(0, None if seen.stretch_gaps.any() else 1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    drawing.whole_ticks(ax.xaxis)
+    drawing.ruled(ax)
+    return titled(ax, "Gaps along the samples", x="row")
+
+
+def unusual_samples(model: object, data: object, *, ax: Axes | None = None) -> Axes:
+    """The ten samples that lie farthest from the model, by name."""
+    seen, ax = as_portrait(as_model(model), data), axes_or_new(ax)
+    if not seen.unusual:
+        return only_words(ax, "Most unusual samples", "No sample holds data.")
+    names = [f"#{rank} {sample_name(sample)}" for rank, sample in enumerate(seen.unusual, 1)]
+    drawing.name_bars(ax, names, [sample.surprise for sample in seen.unusual], [RED])
+    return titled(ax, "Most unusual samples", x="surprise (standard deviations)")
+
+
+def unusual_sample(model: object, data: object, index: int = 0, *, ax: Axes | None = None) -> Axes:
+    """One of those samples in its own shape; index 0 is the most unusual."""
+    fitted = as_model(model)
+    samples = as_portrait(fitted, data).unusual
+    require_index("unusual sample", index, len(samples))
+    title = f"#{index + 1} {drawing.legible(sample_name(samples[index]), 22)}"
+    return shapes.draw(axes_or_new(ax), fitted.features, samples[index].values, shapes.VALUES, title)

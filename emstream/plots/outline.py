@@ -1,0 +1,177 @@
+"""What a report holds, section by section. The page and the figure file both follow it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.axes import Axes
+
+from emstream.models.model import Model
+from emstream.plots import facts, of_features, of_fit, of_samples
+from emstream.plots.facts import Table
+from emstream.plots.geometry import long_axes, picture_of
+from emstream.text import counted
+from emstream.workflows.portrait import Portrait
+
+WIDTH = 12.0  # inches across a report
+_CLUSTERS = 60  # that get pictures of their own
+_LOADINGS = 10
+
+
+@dataclass(frozen=True)
+class Size:
+    across: int  # panels in a row
+    height: float  # inches
+
+    @property
+    def width(self) -> float:
+        return WIDTH / self.across
+
+
+_CHART = Size(3, 2.9)
+_HALF = Size(2, 4.4)
+
+
+@dataclass(frozen=True)
+class Panel:
+    draw: Callable[..., Axes]  # takes `ax`
+    size: Size
+    ranking: tuple[str, Sequence[tuple[str, float]]] | None = None  # the same as a title and named bars, for a page
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    words: str = ""
+    panels: Sequence[Panel] = ()
+    table: Table | None = None
+    minor: bool = False
+
+
+def sections(model: Model, seen: Portrait | None) -> Iterator[Section]:
+    yield _of_the_fit(model, seen)
+    if model.is_mixture:
+        yield from _of_clusters(model)
+    else:
+        yield from _of_directions(model)
+    if seen is not None:
+        yield from _of_samples(model, seen)
+    elif model.report.missing_fraction:
+        words = f"{facts.percent(model.report.missing_fraction)} of the fitted cells were gaps."
+        yield Section("Gaps", words, [Panel(partial(of_samples.gaps_by_feature, model), _measured_size(model))])
+
+
+def _shape_size(model: Model) -> Size:
+    if (picture := picture_of(model.features)) is None:
+        return Size(3, 2.7 if model.features.names else 2.3)
+    if picture.bare:
+        across = 6 if picture.aspect > 0.6 else 3
+        return Size(across, (WIDTH / across - 0.2) * picture.aspect + 0.45)
+    return _map_size(3 if picture.aspect > 0.4 else 2, picture.aspect)
+
+
+def _measured_size(model: Model) -> Size:
+    """With room for a scale."""
+    picture = picture_of(model.features)
+    return _CHART if picture is None or picture.bare else _shape_size(model)
+
+
+def _map_size(across: int, aspect: float) -> Size:
+    return Size(across, min((WIDTH / across - 1.4) * aspect, 3.6) + 0.95)
+
+
+def _of_the_fit(model: Model, seen: Portrait | None) -> Section:
+    plots = [of_fit.cluster_weights] * model.is_mixture
+    plots += [of_fit.scree, of_fit.cumulative_variance] * (model.n_components > 0)
+    plots += [of_fit.convergence] * (of_fit.recorded(model, 1) > 1)
+    plots += [of_fit.likelihood] * (of_fit.recorded(model, 2) > 2)
+    words = (
+        "Error bars are North's sampling errors, for independent samples. Neighbours whose bars overlap are not told "
+        "apart by the data, so read those components together."
+    )
+    size = Size(2, 3.1) if len(plots) in (2, 4) else _CHART
+    return Section(
+        "Clusters and fit" if model.is_mixture else "Variance and fit",
+        words if model.n_components else "With k = 0 the model has no components, only means and noise.",
+        [Panel(partial(plot, model), size) for plot in plots],
+        facts.cluster_table(model, seen) if model.is_mixture else facts.variance_table(model),
+    )
+
+
+def _colour_key(model: Model) -> str:
+    if (picture := picture_of(model.features)) is None:
+        return ""
+    key = " Mid-grey is zero." if picture.coloured else " Red is positive and blue negative."
+    return key + " Features that take no part are grey." * (not model.gain.all())
+
+
+def _components(model: Model, count: int, cluster: int = 0) -> list[Panel]:
+    indices, size = range(min(count, model.n_components)), _shape_size(model)
+    return [Panel(partial(of_features.component, model, index, cluster=cluster), size) for index in indices]
+
+
+def _rankings(model: Model, count: int, cluster: int = 0) -> list[Panel]:
+    size = Size(3, 1.0 + 0.19 * min(_LOADINGS, model.n_features))
+    return [
+        Panel(
+            partial(of_features.loadings, model, index, cluster=cluster, count=_LOADINGS),
+            size,
+            (facts.direction_title(model, index, cluster), facts.largest_loadings(model, index, cluster, _LOADINGS)),
+        )
+        for index in range(min(count, model.n_components))
+    ]
+
+
+def _has_names(model: Model) -> bool:
+    axes = [model.features.axes[index] for index in long_axes(model.features)]
+    return any(axis.labels is not None and axis.labels[0:1].dtype.kind in "OUT" for axis in axes)
+
+
+def _of_directions(model: Model) -> Iterator[Section]:
+    noun, k = facts.direction_noun(model), model.n_components
+    if panels := _components(model, 12 if _shape_size(model).across == 6 else 6):
+        which = f"The first {len(panels)} of {k:,}, each" if len(panels) < k else "Each" if k > 1 else "Shown"
+        yield Section(f"{noun.capitalize()}s", f"{which} with its share of the variance.{_colour_key(model)}", panels)
+    if k and (_has_names(model) or picture_of(model.features) is None):
+        yield Section("Largest loadings", f"The features that weigh most in each {noun}.", _rankings(model, 6))
+    plots = [of_features.mean] + [of_features.noise] * (not model.isotropic)
+    words = "A feature's noise share is the part of its variance that the factors do not explain." * (len(plots) > 1)
+    size = _measured_size(model)
+    yield Section("Mean and noise" if words else "Mean", words, [Panel(partial(plot, model), size) for plot in plots])
+
+
+def _of_clusters(model: Model) -> Iterator[Section]:
+    shown, size, noun = min(model.n_clusters, _CLUSTERS), _shape_size(model), facts.direction_noun(model)
+    which = "Each cluster's" if shown == model.n_clusters else f"For the first {shown} clusters, the"
+    words = f"{which} mean{f' and leading {noun}s' * (model.n_components > 0)}.{_colour_key(model)}"
+    yield Section("Each cluster", words)
+    for cluster in range(shown):
+        plots = [of_features.mean] + [of_features.noise] * (not model.isotropic)
+        panels = [Panel(partial(plot, model, cluster=cluster), size) for plot in plots]
+        if _has_names(model):
+            panels += _rankings(model, 3 - len(panels), cluster)
+        else:
+            panels += _components(model, max(size.across - len(panels), 1), cluster)
+        name = facts.cluster_name(model, cluster)
+        yield Section(f"C{name[1:]} · {facts.percent(model.weights[cluster])} of the samples", "", panels, minor=True)
+
+
+def _of_samples(model: Model, seen: Portrait) -> Iterator[Section]:
+    plots = [of_samples.scores] * (seen.plane.rank > 0) + [of_samples.unusual_samples]
+    words = (
+        f"{counted(seen.n_samples, 'sample')} of {facts.without_folders(seen.source)}. Surprise is a sample's distance "
+        "from the model over its observed cells, in standard deviations of what the model expects."
+    )
+    words += " Ellipses lie two standard deviations from each cluster's mean." * (model.n_clusters > 1)
+    panels = [Panel(partial(plot, model, seen), _HALF) for plot in plots]
+    yield Section("Samples", words, panels, facts.unusual_table(model, seen))
+    if seen.unusual and not _has_names(model):
+        size = _shape_size(model)
+        shown = range(min(size.across, len(seen.unusual)))
+        panels = [Panel(partial(of_samples.unusual_sample, model, seen, index), size) for index in shown]
+        yield Section("The most unusual, in their own shape", "", panels, minor=True)
+    size = Size(2, max(_measured_size(model).height, 2.6))
+    panels = [
+        Panel(partial(plot, model, seen), size) for plot in (of_samples.gaps_by_feature, of_samples.gaps_by_sample)
+    ]
+    yield Section("Gaps", facts.gaps_sentence(seen), panels if seen.stretch_gaps.any() else ())

@@ -1,0 +1,40 @@
+"""The report as one HTML page, which holds its own pictures and style, and no script."""
+
+import base64
+import io
+from collections.abc import Iterable
+from importlib.resources import files
+
+import jinja2
+
+from emstream.models.model import Model
+from emstream.plots import facts
+from emstream.plots.outline import Panel, Section
+from emstream.plots.panels import MARK, blank_figure, place
+from emstream.version import VERSION
+
+_DPI = 180  # about two pixels for each of the page's, for dense screens
+
+
+def write_page(path: str, model: Model, sections: Iterable[Section]) -> None:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    folder = files("emstream.plots")
+    page = environment.from_string((folder / "page.html").read_text("utf-8")).generate(
+        style=(folder / "page.css").read_text("utf-8"),
+        mark=MARK,
+        version=VERSION,
+        model=model,
+        facts=facts,
+        sections=list(sections),
+        picture=_picture,
+    )
+    with open(path, "w", encoding="utf-8") as file:
+        file.writelines(page)
+
+
+def _picture(panel: Panel) -> dict[str, object]:
+    figure, png = blank_figure(panel.size.width, panel.size.height, _DPI), io.BytesIO()
+    title = place(figure, panel).get_title("left")
+    figure.canvas.print_png(png, metadata={"Software": None})  # type: ignore[attr-defined]
+    width, height = figure.canvas.get_width_height()
+    return {"alt": title, "width": width, "height": height, "png": base64.b64encode(png.getvalue()).decode()}

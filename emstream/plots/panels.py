@@ -1,0 +1,63 @@
+"""Putting a panel on a figure in the report's own style, which is set on each artist and never through rcParams."""
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
+
+from emstream.plots.drawing import FONT, INK, MASK, MUTED, SMALL, literally
+from emstream.plots.outline import Panel
+
+MARK = "emstream-report"  # by which an earlier report is known, and may be replaced
+_PADDING = 0.08  # inches
+
+
+def blank_figure(width: float, height: float, dpi: float) -> Figure:
+    """One that pyplot does not know, so that it needs no backend and no closing."""
+    figure = Figure((width, height), dpi, facecolor="white", layout="none")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def place(figure: Figure, panel: Panel, left: float = 0, bottom: float = 0) -> Axes:
+    """Draws the panel with its corner so many inches from the figure's."""
+    cell = Bbox.from_bounds(left, bottom, panel.size.width, panel.size.height).padded(-_PADDING)
+    cell = cell.transformed(figure.dpi_scale_trans)
+    ax = figure.add_axes(cell.shrunk(0.8, 0.8).transformed(figure.transFigure.inverted()).bounds, facecolor="white")
+    ax.grid(False)
+    panel.draw(ax=ax)
+    _dress(ax)
+    _fit(ax, cell)
+    return ax
+
+
+def _dress(ax: Axes) -> None:
+    for each in (ax, *ax.child_axes):
+        each.tick_params(which="both", color=MASK, labelcolor=MUTED, labelsize=SMALL, labelfontfamily=FONT)
+        for axis in (each.xaxis, each.yaxis):
+            for text in (axis.label, axis.get_offset_text()):
+                text.set(color=MUTED, fontsize=SMALL + 0.5)
+    framed = ax.get_box_aspect() is not None
+    for side, spine in ax.spines.items():
+        spine.set(color=MASK, linewidth=0.7, visible=framed or side in ("left", "bottom"))
+    for text in legend.get_texts() if (legend := ax.get_legend()) else ():
+        text.set_color(INK)
+    literally(ax.set_title(ax.get_title("left"), {"fontsize": 10, "color": INK}, "left", 6, y=1))
+    for text in ax.findobj(Text):
+        text.set(fontfamily=FONT, fontweight="normal", fontstyle="normal")
+        literally(text)
+
+
+def _fit(ax: Axes, cell: Bbox) -> None:
+    """Shrinks the axes until their labels lie inside the cell, which is in pixels."""
+    ax.set_anchor("NW")
+    whole, inner = ax.get_tightbbox(for_layout_only=True) or ax.bbox, ax.bbox
+    left = cell.x0 + min(inner.x0 - whole.x0, 0.55 * cell.width)
+    bottom = cell.y0 + min(inner.y0 - whole.y0, 0.5 * cell.height)
+    right, top = cell.x1 - min(whole.x1 - inner.x1, 0.35 * cell.width), cell.y1 - (whole.y1 - inner.y1)
+    ax.set_position(Bbox.from_extents(left, bottom, right, top).transformed(ax.figure.transFigure.inverted()))
+    title = next(
+        text for text in ax.get_children() if isinstance(text, Text) and text.get_text() == ax.get_title("left")
+    )
+    title.set_fontsize(10 * min((cell.x1 - left) / max(title.get_window_extent().width, 1), 1))

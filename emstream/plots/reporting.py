@@ -1,0 +1,42 @@
+"""A whole report, from its claim on the output to the published file."""
+
+import os
+from contextlib import ExitStack
+from typing import Any
+
+from emstream.errors import InputError
+from emstream.outputs.target import Location
+from emstream.plots.outline import sections
+from emstream.plots.page import write_page
+from emstream.plots.sheet import write_sheet
+from emstream.plots.subjects import as_model, as_portrait, context_of
+from emstream.sources.remote import redact
+from emstream.workflows.context import Context
+from emstream.workflows.portrait import Portrait, portrait_of
+from emstream.workflows.reading import opened
+
+_FORMATS = ("html", "png", "pdf", "svg")
+
+
+def report(model: object, out: Location, data: object = None, *, context: Context | None = None, **options: Any) -> str:
+    """Writes a self-contained page (.html) or a figure (.png, .pdf, .svg), and returns its location.
+
+    With `data`, one pass adds the scores, the gaps and the most unusual samples. The options are the command's, such
+    as `dataset`, `memory`, `threads`, `client` and `overwrite`.
+    """
+    name = redact(os.fspath(out))
+    if (suffix := os.path.splitext(name)[1][1:].lower()) not in _FORMATS:
+        raise InputError(f"Cannot tell a report's format from {name!r}. End its name in .html, .png, .pdf or .svg.")
+    context = context_of(options, context).protecting(model)
+    fitted = as_model(model, context)
+    with ExitStack() as stack:
+        seen = as_portrait(fitted, data) if isinstance(data, Portrait) else None
+        source = None if data is None or seen else stack.enter_context(opened(data, context, fitted))
+        target = stack.enter_context(context.claim(out, () if source is None else source.paths))
+        assert target is not None
+        content = sections(fitted, seen if source is None else portrait_of(fitted, source, context))
+        if suffix == "html":
+            write_page(target.temporary, fitted, content)
+        else:
+            write_sheet(target.temporary, suffix, fitted, content)
+    return target.location

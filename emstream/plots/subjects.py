@@ -1,0 +1,60 @@
+"""From what a caller hands over to a model, and to a portrait of some data."""
+
+import dataclasses
+import numbers
+import os
+from typing import Any
+
+from emstream.errors import InputError
+from emstream.models.model import Model
+from emstream.options import ReadOptions, Resources
+from emstream.workflows import portrait as portraits
+from emstream.workflows.context import Context
+from emstream.workflows.portrait import Portrait
+
+
+def as_model(subject: object, context: Context | None = None) -> Model:
+    model = getattr(subject, "model_", subject)
+    if isinstance(model, Model | str | os.PathLike):
+        return (context or Context()).load(model)
+    raise InputError(
+        f"Cannot plot this {type(subject).__name__}. Give an emstream estimator that has been fitted, or a model file."
+    )
+
+
+def context_of(options: dict[str, Any], context: Context | None = None) -> Context:
+    """`context`, changed by options such as `dataset`, `memory` and `overwrite`."""
+    context, left = context or Context(), dict(options)
+
+    def taken(record: type) -> dict[str, Any]:
+        return {item.name: left.pop(item.name) for item in dataclasses.fields(record) if item.name in left}
+
+    read = dataclasses.replace(context.read, **taken(ReadOptions))
+    resources = dataclasses.replace(context.resources, **taken(Resources))
+    overwrite = bool(left.pop("overwrite", context.overwrite))
+    if left:
+        raise InputError(f"There is no option {min(left)!r}. Options are named as the command's: dataset, memory, ...")
+    return dataclasses.replace(context, read=read, resources=resources, overwrite=overwrite)
+
+
+def portrait(model: object, data: object, **options: Any) -> Portrait:
+    """One pass over `data`. Give the result to several plots in place of the data, and it is not read again.
+
+    The options are the command's for reading and resources, such as `dataset`, `memory`, `threads` or `client`.
+    """
+    context = context_of(options)
+    return as_portrait(as_model(model, context), data, context)
+
+
+def as_portrait(model: Model, data: object, context: Context | None = None) -> Portrait:
+    if not isinstance(data, Portrait):
+        return portraits.portrait(model, data, context or Context())
+    if data.model_digest != portraits.model_digest(model):
+        raise InputError("The portrait was made with another model. Make one with this model, or give the data itself.")
+    return data
+
+
+def require_index(name: str, index: object, count: int) -> None:
+    if not (isinstance(index, numbers.Integral) and 0 <= int(index) < count):
+        choices = f"Choose from 0 to {count - 1}." if count else "There is none to choose."
+        raise InputError(f"There is no {name} {index!r}. {choices}")
