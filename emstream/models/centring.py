@@ -6,6 +6,8 @@ import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, is_sparse
 from emstream.engine.dataset import NotFinite, Tile
+from emstream.models.compiled import sparse
+from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums
 
 
@@ -62,19 +64,26 @@ class SparseCentred:
 
     def column_sums(self) -> ColumnSums:
         (rows, p), shift = self.matrix.shape, self.shift.astype(np.float64)
-        columns = self.matrix.indices.astype(np.intp)
         weight = rows if self.weights is None else self.weights.sum()
-        each = None if self.weights is None else np.repeat(self.weights, np.diff(self.matrix.indptr))
-        deviations = self.matrix.data - shift[columns]
-        weighted = deviations if each is None else deviations * each
-        stored = np.bincount(columns, minlength=p)
-        zeros = np.where(stored < rows, weight - (stored if each is None else np.bincount(columns, each, p)), 0)
-        sums = np.bincount(columns, weighted, p) - zeros * shift
-        squares = np.bincount(columns, weighted * deviations, p) + zeros * shift**2
+        stored, stored_weight, sums, squares = self._stored_sums()
+        zeros = np.where(stored < rows, weight - stored_weight, 0)
+        sums, squares = sums - zeros * shift, squares + zeros * shift**2
         if self.gaps is None:
             return ColumnSums(rows, weight, sums, squares)
-        lost = np.bincount(columns[self.gaps], None if each is None else each[self.gaps], p)
-        return ColumnSums(rows, weight, sums, squares, np.bincount(columns[self.gaps], minlength=p), lost)
+        columns, gap_rows = self.matrix.indices[self.gaps], np.searchsorted(self.matrix.indptr, self.gaps, "right") - 1
+        lost = np.bincount(columns, None if self.weights is None else self.weights[gap_rows], p)
+        return ColumnSums(rows, weight, sums, squares, np.bincount(columns, minlength=p), lost)
+
+    def _stored_sums(self) -> Array:
+        """(4, p): the count and weight of each column's stored values, their deviations from the shift, and squares."""
+        if enabled() and sparse.suits(self.matrix):
+            return sparse.stored_sums(self.matrix, self.shift, self.weights)
+        columns = self.matrix.indices.astype(np.intp)
+        each = None if self.weights is None else np.repeat(self.weights, np.diff(self.matrix.indptr))
+        deviations = self.matrix.data - self.shift.astype(np.float64)[columns]
+        weighted = deviations if each is None else deviations * each
+        terms = (None, each, weighted, weighted * deviations)
+        return np.array([np.bincount(columns, term, len(self.shift)) for term in terms])
 
 
 def _weighted(coefficients: Array, weights: Array | None) -> Array:
@@ -83,8 +92,10 @@ def _weighted(coefficients: Array, weights: Array | None) -> Array:
 
 def centre(tile: Tile, shift: Array, scratch: Scratch) -> DenseCentred | SparseCentred:
     """In the shift's type."""
-    if not is_sparse(tile.values):
-        return centre_densely(tile, shift, scratch)
+    return centre_sparsely(tile, shift) if is_sparse(tile.values) else centre_densely(tile, shift, scratch)
+
+
+def centre_sparsely(tile: Tile, shift: Array) -> SparseCentred:
     values = tile.values
     cells, gaps = values.data.astype(shift.dtype, copy=False), None
     if values.dtype.kind == "f" and not np.isfinite(cells).all():

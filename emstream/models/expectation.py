@@ -6,13 +6,19 @@ Each feature's normal equations take `latent` over the rows that observe it: `sh
 column of `by_feature` from the others.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from emstream.arrays import Array, Scratch
+from emstream.engine.blocks import split_evenly
 from emstream.engine.dataset import Tile
-from emstream.engine.statistics import Sums
+from emstream.engine.statistics import Sums, fold
+from emstream.models.compiled.expectation import CompiledInference
+from emstream.models.compiled.loading import enabled
 from emstream.models.gaussians import Gaussians, Inference
 
 
@@ -34,8 +40,28 @@ class Expectations(Sums):
 @dataclass(frozen=True, eq=False)
 class Expect:
     inference: Inference
+    numpy_rows: int = 2048  # the most that NumPy takes at once, as it needs several k x k matrices for each
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Expect, (self.inference, self.numpy_rows)
+
+    @cached_property
+    def _compiled(self) -> CompiledInference:
+        given = self.inference
+        return CompiledInference(given.gaussians, given.shift, given.gain, given.least_squares)
 
     def __call__(self, tile: Tile, scratch: Scratch) -> Expectations:
+        if enabled():
+            with suppress(np.linalg.LinAlgError):  # NumPy explains it
+                return Expectations(*self._compiled.expect(tile, scratch))
+        if len(tile) <= self.numpy_rows:
+            return self._in_numpy(tile, scratch)
+        total = None
+        for rows in split_evenly(len(tile), self.numpy_rows):
+            total = fold(total, self._in_numpy(tile[rows], scratch))
+        return cast(Expectations, total)
+
+    def _in_numpy(self, tile: Tile, scratch: Scratch) -> Expectations:
         rows = self.inference.scale(tile, scratch)
         posterior = self.inference.posterior(rows)
         shares, log_likelihood = posterior.responsibilities()

@@ -5,14 +5,20 @@ Products are in the shift's type; the sums across tiles are float64.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, is_sparse
 from emstream.engine.dataset import NotFinite, Tile
 from emstream.engine.statistics import Sums
-from emstream.models.centring import centre, centre_densely
+from emstream.models.centring import centre, centre_densely, centre_sparsely
+from emstream.models.compiled import sparse
+from emstream.models.compiled.dense import DenseRows, Strips
+from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums
+
+_WIDEST_FUSED = 128  # vectors; for more, centring is a small part of the work, and BLAS is as fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,17 @@ class Multiply:
     basis: Array | None  # (b, p)
     measure: bool = False
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Multiply, (self.shift, self.basis, self.measure)
+
+    @cached_property
+    def _strips(self) -> Strips:
+        return Strips.of(np.asarray(self.basis, self.shift.dtype))
+
+    @cached_property
+    def _by_feature(self) -> Array:
+        return sparse.by_feature(np.asarray(self.basis, self.shift.dtype))
+
     def __call__(self, tile: Tile, scratch: Scratch) -> Products:
         products = self._scatter(tile, scratch) if self.basis is None else self._project(self.basis, tile, scratch)
         squares = products.image if products.columns is None else products.columns.squares
@@ -40,6 +57,13 @@ class Multiply:
         return replace(self, shift=self.shift.astype(np.float64), basis=basis)(tile, scratch)
 
     def _project(self, basis: Array, tile: Tile, scratch: Scratch) -> Products:
+        if enabled() and sparse.suits(tile.values):
+            stored = centre_sparsely(tile, self.shift)
+            image = sparse.multiply(stored.matrix, self.shift, tile.weights, self._by_feature, scratch)
+            return Products(image[:, : len(basis)].T, stored.column_sums() if self.measure else None)
+        if enabled() and not is_sparse(tile.values) and len(basis) <= _WIDEST_FUSED:
+            cells = DenseRows.of(tile, self.shift, None, scratch)
+            return Products(*cells.multiply(self._strips, tile.weights, self.measure))
         rows = centre(tile, self.shift, scratch)
         return Products(rows.combine(rows.times(basis)), rows.column_sums() if self.measure else None)
 

@@ -17,8 +17,8 @@ from emstream.solvers.problem import Problem
 from emstream.solvers.requests import (
     basis_width,
     expectation_footprint,
+    expectation_tile,
     history_length,
-    posterior_tile,
     products_pass,
 )
 from emstream.solvers.start import Survey, first_width
@@ -132,7 +132,7 @@ def first_stage(problem: Problem, classes: int = 0) -> Stage:
 
 
 def _likelihood_pass(problem: Problem, gaps: bool) -> Pass:
-    rows, _ = posterior_tile(problem.shape[1], problem.options.clusters, problem.k, gaps)
+    rows = expectation_tile(problem, problem.k, gaps)
     item = 4 if problem.single and not problem.mixture else 8
     return Pass(_never_run, expectation_footprint(problem, problem.k, gaps, item), rows)
 

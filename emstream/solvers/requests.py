@@ -1,4 +1,7 @@
-"""Each kind of pass, with its tile size and its memory. Plans are made from the same counts that passes run under."""
+"""Each kind of pass, with its tile size and its memory. Plans are made from the same counts that passes run under.
+
+Neither depends on whether the kernels are compiled, so a checkpoint or a worker may have them or not.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,11 +20,22 @@ _TILE_BYTES = 4 * MIB
 _SPARSE_TILE_BYTES = 16 * MIB  # each tile returns a dense p x b product, which must stay cheap beside it
 _SAMPLE_BYTES = 32 * MIB
 _LANES = 16  # float32 values in the widest vector register
+_STRIP_BYTES = 128  # two such registers
+_GAP_TILE_ROWS = 1024
 
 
 def tile_rows(row_bytes: int, least: int = 16, most: int = 2048) -> int:
     """A power of two, so that tiles tend to divide chunks."""
-    return min(max(1 << (max(_TILE_BYTES // row_bytes, 1).bit_length() - 1), least), most)
+    return min(max(_power_of_two(_TILE_BYTES // row_bytes), least), most)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
+def _strip_bytes(vectors: int, p: int, item: int) -> int:
+    """Of the padded copy that the compiled kernels make of some vectors."""
+    return -(-vectors * item // _STRIP_BYTES) * _STRIP_BYTES * p
 
 
 def basis_width(problem: Problem, k: int) -> int:
@@ -59,8 +73,8 @@ def basis_footprint(problem: Problem, width: int, history: int, item: int | None
     rows, vector = min(_product_tile(problem), n), 8 * p
     cells = rows * (5 * problem.row_bytes if problem.sparse else (item + 1) * p)
     return Footprint(
-        shared=(2 * min(history, p) + width + 8) * vector,
-        worker=cells + 3 * width * item * (p + rows) // 2 + 4 * vector,
+        shared=(2 * min(history, p) + width + 8) * vector + _strip_bytes(width, p, item),
+        worker=cells + item * (3 * width * p // 2 + (2 * width + _LANES) * rows) + (4 + 12 * problem.sparse) * vector,
         result=(width + 4) * vector,
         step=(3 * min(history, p) + 4 * width) * vector + 40 * min(history + width, p) ** 2,
     )
@@ -103,15 +117,34 @@ def posterior_tile(p: int, clusters: int, k: int, gaps: bool) -> tuple[int, int]
     return min(tile_rows(4 * p), tile_rows(each // 4)), each
 
 
+def _compiled_row(problem: Problem, k: int, gaps: bool, item: int) -> int:
+    """The bytes that each row takes in the compiled E-step."""
+    latent = problem.options.clusters * (16 * _pairs(k, gaps) + 40 * (k + 4)) + 2 * _STRIP_BYTES
+    return problem.shape[1] * (item + 1 + 8 * problem.sparse) + latent
+
+
+def _pairs(k: int, gaps: bool) -> int:
+    return (k + 1) * (k + 2) // 2 * gaps
+
+
+def expectation_tile(problem: Problem, k: int, gaps: bool) -> int:
+    """With gaps, each tile returns a matrix for every feature, which only a long tile repays."""
+    rows, _ = posterior_tile(problem.shape[1], problem.options.clusters, k, gaps)
+    affordable = _power_of_two(problem.allowance // 16 // _compiled_row(problem, k, gaps, _item(problem)))
+    return max(rows, min(_GAP_TILE_ROWS, affordable)) if gaps else rows
+
+
 def expectation_footprint(problem: Problem, k: int, gaps: bool, item: int = 8) -> Footprint:
-    (n, p), clusters = problem.shape, problem.options.clusters
-    rows, each = posterior_tile(p, clusters, k, gaps)
-    pairs, parameters = (k + 1) * (k + 2) // 2 * gaps, 8 * clusters * (k + 2) * p
-    cells = min(rows, n) * (p * ((2 + gaps) * item + 1 + 8 * problem.sparse) + each)
+    (n, p), clusters, pairs = problem.shape, problem.options.clusters, _pairs(k, gaps)
+    tile, (rows, each) = min(expectation_tile(problem, k, gaps), n), posterior_tile(p, clusters, k, gaps)
+    parameters = 8 * clusters * (k + 2) * p
+    result = parameters + 8 * clusters * pairs * p
+    in_numpy = min(rows, n) * (p * ((2 + gaps) * item + 1 + 8 * problem.sparse) + each) + result * (tile > rows)
+    strips = _strip_bytes(clusters * (k + 1), p, item) + _strip_bytes(clusters * (clusters > 1), p, item)
     return Footprint(
-        shared=(mixing_depth(problem, k) + 5) * parameters,
-        worker=cells + 2 * item * clusters * (pairs + k + 2) * p,
-        result=parameters + 8 * clusters * pairs * p,
+        shared=(mixing_depth(problem, k) + 5) * parameters + strips,
+        worker=max(in_numpy, tile * _compiled_row(problem, k, gaps, item)) + 2 * item * clusters * (pairs + k + 2) * p,
+        result=result,
         step=8 * parameters + 8 * MIB,
     )
 
@@ -119,8 +152,8 @@ def expectation_footprint(problem: Problem, k: int, gaps: bool, item: int = 8) -
 def expectation_pass(problem: Problem, frame: Frame, inference: Inference) -> Pass:
     (clusters, k, _), gaps = inference.gaussians.shape, not frame.complete
     footprint = expectation_footprint(problem, k, gaps, inference.shift.itemsize)
-    rows, _ = posterior_tile(problem.shape[1], clusters, k, gaps)
-    return Pass(for_class(problem, Expect(inference), frame.columns), footprint, rows)
+    kernel = Expect(inference, numpy_rows=posterior_tile(problem.shape[1], clusters, k, gaps)[0])
+    return Pass(for_class(problem, kernel, frame.columns), footprint, expectation_tile(problem, k, gaps))
 
 
 def _sample_rows(problem: Problem, row_bytes: int, most: int) -> int:

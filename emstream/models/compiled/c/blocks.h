@@ -1,0 +1,122 @@
+/* A block of a tile, converted, centred and with its gaps set to zero, small enough for the first-level cache. */
+#pragma once
+
+#include "vectors.h"
+
+enum { BLOCK_ROWS = WORD, BLOCK_COLUMNS = 512 / sizeof(real), BLOCK_VECTORS = BLOCK_COLUMNS / LANES };
+
+/* The rows of the next block, which the products fetch bit by bit so that the wait hides behind their arithmetic. */
+typedef struct {
+    const char *row;
+    count rows, bytes, stride;
+} upcoming;
+
+typedef struct {
+    real cells[BLOCK_ROWS][BLOCK_COLUMNS] ALIGNED; /* zeros pad the last vector of each row */
+    real shift[BLOCK_COLUMNS], gain[BLOCK_COLUMNS];
+    matrix values;
+    count left, rows, columns, vectors;
+    bool scaled;
+    upcoming next;
+} block;
+
+INLINE void fetch_a_row(upcoming *next) {
+    if (next->rows <= 0) return;
+    for (count byte = 0; byte < next->bytes; byte += CACHE_LINE) __builtin_prefetch(next->row + byte, 0, 2);
+    next->row += next->stride;
+    next->rows--;
+}
+
+INLINE float from_half(uint16_t half) {
+    union { uint32_t bits; float value; } size = {(uint32_t)(half & 0x7fff) << 13};
+    size.value *= 0x1p112f; /* the difference between the two types' exponent biases */
+    size.bits |= ((half & 0x7c00) == 0x7c00 ? 0x7f800000 : 0) | (uint32_t)(half & 0x8000) << 16;
+    return size.value;
+}
+
+#define CONVERT(kind_, type, decode)                                                \
+    if (values->kind == kind_ && values->item == sizeof(type)) {                    \
+        typedef type unaligned __attribute__((aligned(1)));                         \
+        for (count j = 0; j < size; j++) to[j] = decode(((const unaligned *)from)[j]); \
+        return;                                                                     \
+    }
+
+static void convert(const matrix *values, const char *restrict from, real *restrict to, count size) {
+    CONVERT('f', float, (real))
+    CONVERT('u', uint8_t, (real))
+    CONVERT('i', int16_t, (real))
+    CONVERT('u', uint16_t, (real))
+    CONVERT('f', uint16_t, from_half)
+    CONVERT('i', int8_t, (real))
+    CONVERT('f', double, (real))
+    CONVERT('i', int32_t, (real))
+    CONVERT('u', uint32_t, (real))
+    CONVERT('i', int64_t, (real))
+    CONVERT('u', uint64_t, (real))
+}
+
+/* Turns to the columns from `left` on. */
+static void choose_columns(block *self, matrix values, matrix shift, matrix gain, count left) {
+    self->values = values;
+    self->left = left;
+    self->columns = least(BLOCK_COLUMNS, values.columns - left);
+    self->vectors = divide_up(self->columns, LANES);
+    self->scaled = gain.data != NULL;
+    for (count j = 0; j < self->vectors * LANES; j++) {
+        self->shift[j] = j < self->columns ? ROW(real, shift, 0)[left + j] : 0;
+        self->gain[j] = j < self->columns && self->scaled ? ROW(real, gain, 0)[left + j] : 1;
+    }
+}
+
+INLINE void centre_rows(block *self, count top, bool scaled, lane_bits *observed) {
+    const matrix values = self->values;
+    const count rows = self->rows, columns = self->columns, size = self->vectors;
+    const bool as_stored = values.kind == 'f' && values.item == sizeof(real) && columns % LANES == 0;
+    for (count r = 0; r < rows; r++) {
+        const char *stored = ROW(char, values, top + r) + self->left * values.item;
+        vector *to = vectors(self->cells[r]);
+        if (!as_stored) {
+            to[size - 1] = (vector){0};
+            convert(&values, stored, self->cells[r], columns);
+        }
+        const vector *from = as_stored ? (const vector *)stored : to;
+        const lane_bits bit = ((lane_bits){0} + 1) << r;
+        _Pragma("GCC unroll 4") for (count v = 0; v < size; v++) {
+            vector cell = from[v] - vectors(self->shift)[v];
+            lane_bits seen = (lane_bits)(cell == cell);
+            if (scaled) cell *= vectors(self->gain)[v];
+            to[v] = (vector)((lane_bits)cell & seen);
+            if (observed) observed[v] |= seen & bit;
+        }
+    }
+}
+
+/* Loads the rows from `top` on. A `mask` gets a word for each column, whose bit r says that row r has a value. */
+static void load_rows(block *self, count top, matrix mask) {
+    const matrix values = self->values;
+    self->rows = least(BLOCK_ROWS, values.rows - top);
+    if (mask.data) {
+        lane_bits observed[BLOCK_VECTORS] = {0};
+        centre_rows(self, top, true, observed);
+        uint32_t *words = ROW(uint32_t, mask, top / WORD) + self->left;
+        for (count j = 0; j < self->columns; j++) words[j] = observed[j / LANES][j % LANES];
+    } else if (self->scaled) {
+        centre_rows(self, top, true, NULL);
+    } else {
+        centre_rows(self, top, false, NULL);
+    }
+    const bool last = top + BLOCK_ROWS >= values.rows;
+    const count next_top = last ? 0 : top + BLOCK_ROWS, next_left = self->left + last * self->columns;
+    self->next = (upcoming){
+        .row = ROW(char, values, next_top) + next_left * values.item,
+        .rows = least(BLOCK_ROWS, values.rows - next_top),
+        .bytes = least(BLOCK_COLUMNS, values.columns - next_left) * values.item,
+        .stride = values.stride,
+    };
+}
+
+static void square_cells(block *self) {
+    const count rows = self->rows, size = self->vectors;
+    for (count r = 0; r < rows; r++)
+        for (count v = 0; v < size; v++) vectors(self->cells[r])[v] *= vectors(self->cells[r])[v];
+}

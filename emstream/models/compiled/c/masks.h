@@ -1,0 +1,105 @@
+/* Products with a matrix of zeros and ones. Bit b of mask[w][j] is its entry (WORD w + b, j).
+ *
+ * Every GROUP rows of the mask pick one of 2^GROUP subset sums, which are tabulated first (the method of Arlazarov,
+ * Dinic, Kronrod and Faradzev, 1970). One addition then does the work of GROUP, at any density, and nothing cancels.
+ */
+#pragma once
+
+#include "vectors.h"
+
+enum {
+    GROUP = 4,
+    GROUPS = WORD / GROUP,
+    SUBSETS = 1 << GROUP,
+    SLICE_VECTORS = 3,
+    SLICE = SLICE_VECTORS * LANES, /* rows of the product that are made together */
+    SPAN = 1024,                   /* and its columns */
+};
+
+typedef real terms[WORD][SLICE];
+typedef real totals[SLICE];
+
+/* The slice's columns that one word of the mask selects from, each made contiguous. Zeros pad them. */
+static void gather_terms(matrix left, count top, count word, terms to) {
+    const count rows = least(SLICE, left.rows - top), columns = least(WORD, left.columns - word * WORD);
+    if (rows < SLICE || columns < WORD) memset(to, 0, sizeof(terms));
+    for (count i = 0; i < rows; i++) {
+        const real *from = ROW(real, left, top + i) + word * WORD;
+        for (count byte = 0; byte < WORD * (count)sizeof(real); byte += CACHE_LINE)
+            __builtin_prefetch((const char *)(from + columns) + byte, 0, 2);
+        _Pragma("GCC unroll 8") for (count b = 0; b < columns; b++) to[b][i] = from[b];
+    }
+}
+
+INLINE void add_subsets(terms from, const uint32_t *words, count size, totals *sums, int width) {
+    vector table[SLICE_VECTORS][GROUPS][SUBSETS] ALIGNED;
+    for (int v = 0; v < width; v++)
+        for (int g = 0; g < GROUPS; g++) {
+            vector *subsets = table[v][g];
+            subsets[0] = (vector){0};
+            UNROLLED for (int s = 1; s < SUBSETS; s++)
+                subsets[s] = subsets[s & (s - 1)] + vectors(from[g * GROUP + __builtin_ctz(s)])[v];
+        }
+    for (count j = 0; j < size; j++) {
+        const uint64_t word = words[j];
+        vector sum[SLICE_VECTORS];
+        UNROLLED for (int g = 0; g < GROUPS; g++) {
+            const size_t offset = (word * VECTOR_BYTES >> g * GROUP) & (SUBSETS - 1) * VECTOR_BYTES;
+            UNROLLED for (int v = 0; v < width; v++) {
+                const vector subset = *(vector *)((char *)table[v][g] + offset);
+                if (g == 0) sum[v] = subset;
+                else sum[v] += subset;
+            }
+        }
+        UNROLLED for (int v = 0; v < width; v++) vectors(sums[j])[v] += sum[v];
+    }
+}
+
+/* out = left mask */
+static bool multiply_mask(const matrix *given) {
+    const matrix left = given[0], mask = given[1], out = given[2], work = given[3];
+    if (mask.rows != divide_up(left.columns, WORD) || work.columns < SPAN * SLICE) return false;
+    totals *sums = (totals *)work.data;
+    terms from ALIGNED;
+    for (count first = 0; first < out.columns; first += SPAN)
+        for (count top = 0; top < out.rows; top += SLICE) {
+            const count rows = least(SLICE, out.rows - top), size = least(SPAN, out.columns - first);
+            memset(sums, 0, size * sizeof *sums);
+            for (count word = 0; word < mask.rows; word++) {
+                gather_terms(left, top, word, from);
+                UNROLLED for (int width = 1; width <= SLICE_VECTORS; width++)
+                    if (width == divide_up(rows, LANES))
+                        add_subsets(from, ROW(uint32_t, mask, word) + first, size, sums, width);
+            }
+            for (count start = 0; start < size; start += 4 * WORD)
+                for (count i = 0; i < rows; i++)
+                    for (count j = start; j < least(start + 4 * WORD, size); j++)
+                        ROW(real, out, top + i)[first + j] = sums[j][i];
+        }
+    return true;
+}
+
+/* Swaps the off-diagonal quarters of ever smaller squares. */
+static void transpose_bits(uint32_t words[WORD]) {
+    uint32_t low = 0xffff;
+    UNROLLED for (int half = WORD / 2; half > 0; half /= 2, low ^= low << half)
+        UNROLLED for (int start = 0; start < WORD; start += 2 * half)
+            for (int i = start; i < start + half; i++) {
+                const uint32_t difference = (words[i] >> half ^ words[i + half]) & low;
+                words[i] ^= difference << half;
+                words[i + half] ^= difference;
+            }
+}
+
+static bool transpose_mask(const matrix *given) {
+    const matrix mask = given[0], out = given[1];
+    if (mask.rows != divide_up(out.columns, WORD) || out.rows != divide_up(mask.columns, WORD)) return false;
+    for (count i = 0; i < mask.rows; i++)
+        for (count j = 0; j < out.rows; j++) {
+            uint32_t words[WORD] = {0};
+            memcpy(words, ROW(uint32_t, mask, i) + j * WORD, least(WORD, mask.columns - j * WORD) * sizeof *words);
+            transpose_bits(words);
+            memcpy(ROW(uint32_t, out, j) + i * WORD, words, least(WORD, out.columns - i * WORD) * sizeof *words);
+        }
+    return true;
+}

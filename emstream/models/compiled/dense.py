@@ -1,0 +1,117 @@
+"""Products with a dense tile's cells Z = (values - shift) * gain, gaps counting as zeros. Z is never stored."""
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.dataset import Tile
+from emstream.models.compiled.loading import library
+from emstream.models.compiled.masks import Mask
+from emstream.models.moments import ColumnSums
+
+
+def padded(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
+def plain(array: Array) -> Array:
+    """Contiguous and aligned, as the C wants everything but a dense tile."""
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Strips:
+    """Vectors, interleaved in the order in which the C reads them."""
+
+    size: int
+    cells: Array
+
+    @classmethod
+    def of(cls, vectors: Array) -> "Strips":
+        (size, p), strip = vectors.shape, library(vectors.dtype).STRIP
+        strips = padded(size, strip) // strip
+        cells = Scratch().take("aligned", (strips, p, strip), vectors.dtype)
+        cells[-1:] = 0
+        for number in range(strips):
+            part = vectors[number * strip : (number + 1) * strip]
+            cells[number, :, : len(part)] = part.T
+        return cls(size, cells.reshape(strips, p * strip))
+
+
+@dataclass(frozen=True, eq=False)
+class DenseRows:
+    """What its methods return lives in the scratch."""
+
+    kernels: ModuleType
+    values: Array
+    shift: Array
+    gain: Array | None
+    scratch: Scratch
+
+    @classmethod
+    def of(cls, tile: Tile, shift: Array, gain: Array | None, scratch: Scratch) -> "DenseRows":
+        """NumPy centres the values that the C cannot read as they lie. The bits come out the same either way."""
+        values = tile.dense().values
+        adjacent = values.strides[1] == values.itemsize
+        if not (adjacent and values.dtype.byteorder in "=|" and np.can_cast(values.dtype, shift.dtype)):
+            values = np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype))
+            shift = np.zeros_like(shift)
+        return cls(library(shift.dtype), values, plain(shift), gain, scratch)
+
+    def project(self, vectors: Strips, for_squares: Strips | None = None, find_gaps: bool = False) -> "Projections":
+        mask = Mask.blank(self.values.shape, self.scratch) if find_gaps and self.values.dtype.kind == "f" else None
+        out = self._room_for(vectors, "compiled.projections")
+        squares = None if for_squares is None else self._room_for(for_squares, "compiled.magnitudes")
+        self.kernels.project(
+            *(self.values, self.shift, self.gain, mask and mask.words),
+            *(vectors.cells, out, for_squares and for_squares.cells, squares),
+        )
+        return Projections(
+            out[:, : vectors.size],
+            None if for_squares is None or squares is None else squares[:, : for_squares.size],
+            None if mask is None or mask.is_full() else mask,
+        )
+
+    def _room_for(self, vectors: Strips, name: str) -> Array:
+        return self.scratch.take(name, (len(self.values), padded(vectors.size, self.kernels.LANES)), self.shift.dtype)
+
+    def combine(self, coefficients: Array, for_squares: Array | None = None) -> Array:
+        """coefficients' Z, and below it for_squares' Z^2."""
+        size = coefficients.shape[1] + (0 if for_squares is None else for_squares.shape[1])
+        out = self.scratch.take("compiled.combinations", (size, len(self.shift)), self.shift.dtype)
+        work = self.scratch.take("compiled.work", (size * self.kernels.BLOCK_COLUMNS,), self.shift.dtype)
+        self.kernels.combine(self.values, self.shift, self.gain, coefficients, for_squares, out, work)
+        return out
+
+    def multiply(self, basis: Strips, weights: Array | None, measure: bool) -> tuple[Array, ColumnSums | None]:
+        """basis Z' Z with weighted rows, and the column sums if they are wanted."""
+        found = self.project(basis, find_gaps=measure)
+        scores = found.of_cells
+        if weights is not None:
+            scores *= weights.astype(scores.dtype)[:, None]
+        if not measure:
+            return self.combine(scores), None
+        coefficients = self.scratch.take("compiled.coefficients", (len(scores), basis.size + 1), scores.dtype)
+        coefficients[:, :-1], coefficients[:, -1] = scores, 1 if weights is None else weights
+        combined = self.combine(coefficients, coefficients[:, -1:])
+        return combined[:-2], self._column_sums(combined[-2], combined[-1], found.mask, weights)
+
+    def _column_sums(self, sums: Array, squares: Array, mask: Mask | None, weights: Array | None) -> ColumnSums:
+        if mask is None:
+            return ColumnSums(len(self.values), len(self.values) if weights is None else weights.sum(), sums, squares)
+        occupied = mask.occupied_rows()
+        rows = int(occupied.sum())
+        absent = rows - mask.column_counts()
+        if weights is None:
+            return ColumnSums(rows, rows, sums, squares, absent, absent)
+        lost = mask.inverted().premultiplied((weights * occupied)[None], self.scratch, "compiled.lost")[0]
+        return ColumnSums(rows, weights[occupied].sum(), sums, squares, absent, lost)
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    of_cells: Array  # (rows, vectors)
+    of_squares: Array | None
+    mask: Mask | None  # of the observed cells, if gaps were sought and found
