@@ -31,6 +31,7 @@ from emstream.workflows.companions import Inputs, files_named, gather
 from emstream.workflows.context import Context
 from emstream.workflows.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, provenance
 from emstream.workflows.reading import in_row_order, opened, unchanged
+from emstream.workflows.resuming import holding, resumed
 
 
 def fit(data: object, options: FitOptions, context: Context, out: Location | None = None) -> Model:
@@ -57,6 +58,16 @@ def fitting(
         if isinstance(data, Inputs)
         else gather(data, options, context.read, None if past is None else past.classes)
     )
+    with holding(context.resources.checkpoint):
+        model, checkpoint = _fitted(inputs, options, context, past, lenient)
+        yield model
+        if checkpoint is not None and model.report.converged:
+            checkpoint.remove()
+
+
+def _fitted(
+    inputs: Inputs, options: FitOptions, context: Context, past: Model | None, lenient: bool
+) -> tuple[Model, Checkpoint | None]:
     source = inputs.dataset.source
     with context.running() as (context, executor), unchanged(source), ExitStack() as stack:
         problem = pose_problem(inputs, options, executor.budget, lenient)
@@ -71,13 +82,11 @@ def fitting(
         checkpoint = _checkpoint(inputs, problem, context)
         driver = Driver(inputs.dataset, executor, context.listener, checkpoint)
         fresh = Run(first_stage(problem, classes), sampled=copied * math.prod(problem.shape))
-        run = driver.finish(_resumed(driver, context) or fresh, problem, options.max_passes)
+        run = driver.finish(resumed(driver, problem) or fresh, problem, options.max_passes)
     model = _model_of(run, driver.passes(run), problem, inputs, past)
     for notice in model.report.notices:
         context.say(notice)
-    yield replace(model, provenance=provenance(source, options, context.read))
-    if checkpoint is not None and model.report.converged:
-        checkpoint.remove()
+    return replace(model, provenance=provenance(source, options, context.read)), checkpoint
 
 
 def model_bytes(source: Source, options: FitOptions) -> int:
@@ -135,13 +144,6 @@ def _checkpoint(inputs: Inputs, problem: Problem, context: Context) -> Checkpoin
     checkpoint = Checkpoint(Path(os.fspath(context.resources.checkpoint)), identity, context.resources.checkpoint_every)
     checkpoint.require_writable()
     return checkpoint
-
-
-def _resumed(driver: Driver, context: Context) -> Run | None:
-    run: Run | None = None if driver.checkpoint is None else driver.checkpoint.load()
-    if run is not None:
-        context.say(f"Resuming from {context.resources.checkpoint}, after {driver.passes(run):.3g} passes.")
-    return run
 
 
 def _model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: Model | None) -> Model:
