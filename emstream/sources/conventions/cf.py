@@ -23,7 +23,7 @@ def decoded(grid: Grid, attrs: Mapping[str, Any], name: str, default_fill: bool 
     """The grid with its attributes applied; the grid itself if they change nothing."""
     if grid.dtype.kind not in "iuf":
         return grid
-    if default_fill and "_FillValue" not in attrs and "_Unsigned" not in attrs:
+    if default_fill and "_FillValue" not in attrs:
         attrs = {**attrs, "_FillValue": _DEFAULT_FILLS.get(grid.dtype.str[1:])}
     candidate = DecodedGrid(grid, attrs, name)
     return grid if candidate.changes_nothing else candidate

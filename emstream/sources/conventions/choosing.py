@@ -64,12 +64,22 @@ def _obvious(store: Store, found: list[Reading]) -> Reading:
     auxiliary = {path for reading in found if not reading.node.problem for path in reading.auxiliaries()}
     ranks = [_rank(reading, auxiliary) for reading in found]
     top = max(ranks)
-    best = [reading for reading, rank in zip(found, ranks, strict=True) if rank == top]
+    best = _fullest([reading for reading, rank in zip(found, ranks, strict=True) if rank == top])
     if len({reading.node.identity or reading.node.path for reading in best}) > 1:
         raise InputError(f"{store.name} holds several arrays. Choose one with --dataset: {_menu(best)}.")
     if top < _MATRIX and (broken := next((reading for reading in found if reading.node.problem), None)):
         return broken  # the data may well be the member that cannot be opened
     return best[0]
+
+
+def _fullest(found: list[Reading]) -> list[Reading]:
+    """A variable alone, if each of the others lies along only some of its named dimensions, as masks and areas do."""
+    if any(reading.node.problem or reading.convention not in ("CF", "plain") for reading in found):
+        return found
+    names = [{dimension.name for dimension in reading.dimensions()} for reading in found]
+    most = max(names, key=len)
+    alone = "" not in most and sum(not each < most for each in names) == 1
+    return [found[names.index(most)]] if alone else found
 
 
 def _rank(reading: Reading, auxiliary: set[str]) -> tuple[bool, ...]:

@@ -12,9 +12,9 @@ from emstream.sources.conventions.labels import Values, as_text, find_vector
 from emstream.sources.conventions.reading import Reading
 from emstream.sources.grid import Grid, box_shape
 from emstream.sources.layout import Box
+from emstream.sources.notices import set_aside_notices
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
-from emstream.text import listed, printable
 
 _NOT_NUMBERS = ("datetime", "timedelta", "category")  # stored as integers all the same
 
@@ -37,7 +37,7 @@ class Frame(Reading):
 
     @classmethod
     def claims(cls, store: Store, node: Node) -> bool:
-        return node.is_group and node.text("pandas_type") in ("frame", "frame_table")
+        return node.is_group and node.text("pandas_type") in ("frame", "frame_table", "series_table")
 
     @property
     def convention(self) -> str:
@@ -61,8 +61,7 @@ class Frame(Reading):
         return FrameGrid(self.store, self.shape[0], [block for block in self._blocks if block.numeric], self._columns)
 
     def notices(self) -> list[str]:
-        aside = [printable(name) for block in self._blocks if not block.numeric for name in block.names]
-        return [f"Columns of {self.title} that are not numbers are set aside: {listed(aside)}."] if aside else []
+        return list(set_aside_notices([name for block in self._blocks if not block.numeric for name in block.names]))
 
     def dimensions(self) -> list[Dimension]:
         return [Dimension("", join(self.node.path, "table/index" if self._is_table else "axis1")), Dimension()]
@@ -86,7 +85,7 @@ class Frame(Reading):
 
     @property
     def _is_table(self) -> bool:
-        return self.node.text("pandas_type") == "frame_table"
+        return self.node.text("pandas_type") != "frame"
 
     @cached_property
     def _blocks(self) -> list[Block]:

@@ -91,7 +91,9 @@ class Reading:
         names = [name for key in _POINTERS for name in self.node.text(key).split()]
         paths = {join(name) if name.startswith("/") else join(self.node.parent, name) for name in names}
         names_itself = len(self.shape) == 1 and self.node.is_array and self.dimensions()[0].name == self.node.name
-        return paths | ({self.node.path} if names_itself or self.node.text("CLASS") == "DIMENSION_SCALE" else set())
+        bounds = self.node.name.endswith(("_bnds", "_bounds")) and self.shape[-1:] in ((2,), (4,))
+        describes = names_itself or bounds or self.node.text("CLASS") == "DIMENSION_SCALE"
+        return paths | ({self.node.path} if describes else set())
 
     def _labelled(self, bare: Layout, axis: int, dimension: Dimension) -> Axis:
         size = bare.axes[axis].size

@@ -9,13 +9,15 @@ from emstream.sources.grid import Grid
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store
 
+_UNORDERED = ("coo", "bsr", "dia")
+
 
 class SparseGroup(Reading):
     """AnnData's two encodings, and what scipy.sparse.save_npz writes."""
 
     @classmethod
     def claims(cls, store: Store, node: Node) -> bool:
-        return node.is_group and _orientation(store, node) in ("csr", "csc")
+        return node.is_group and _orientation(store, node) in ("csr", "csc", *_UNORDERED)
 
     @property
     def convention(self) -> str:
@@ -40,6 +42,11 @@ class SparseGroup(Reading):
         return self.store.array(self.node.path, "data")
 
     def cells(self) -> Grid | Compressed:
+        if (kind := _orientation(self.store, self.node)) in _UNORDERED:
+            raise InputError(
+                f"{self.title} is a sparse matrix in {kind.upper()} form, which cannot be read a part at a time. "
+                "Save `matrix.tocsr()` instead."
+            )
         nodes = (self.store.array(self.node.path, name) for name in ("data", "indices", "indptr"))
         data, indices, indptr = map(self.store.grid, nodes)
         return Compressed(data, indices, indptr, self.axis)
@@ -55,5 +62,7 @@ class SparseGroup(Reading):
 def _orientation(store: Store, node: Node) -> str:
     if declared := node.text("encoding-type") or node.text("h5sparse_format"):
         return declared.removesuffix("_matrix")
-    stored = store.format == "NumPy zip" and store.node(node.path, "indptr") and find_vector(store, node.path, "format")
+    if store.format != "NumPy zip" or not (store.node(node.path, "data") and store.node(node.path, "shape")):
+        return ""
+    stored = find_vector(store, node.path, "format")
     return str(stored[:1][0]) if stored else ""

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from emstream.arrays import Array, Scratch
-from emstream.errors import EmstreamError, InputError
+from emstream.errors import InputError
 from emstream.sources.decoding.codecs import ALLOCATING, decode, decoding_buffers, decoding_cost
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import Extent
 from emstream.sources.decoding.raw import SLAB_BYTES, grain, read_box
 from emstream.sources.grid import Grid, box_shape
@@ -113,12 +114,8 @@ class ChunkedGrid(Grid):
             raise self.corrupt(chunk.place, f"it is stored in {extent.size:,} bytes, but holds {self._tile_bytes:,}")
         data = scratch.take("source.packed", (max(extent.size, self._packed_bytes),), np.uint8)[: extent.size]
         extent.file.read_into(data, extent.offset)
-        try:
+        with blaming(self.corrupt, chunk.place):
             return decode(chunk.codecs, data, out, scratch)
-        except (EmstreamError, ImportError, MemoryError):
-            raise
-        except Exception as error:  # each codec has its own
-            raise self.corrupt(chunk.place, error) from None
 
 
 def places(spans: Sequence[range]) -> Iterator[Index]:

@@ -4,6 +4,7 @@ import json
 import os
 import posixpath
 import struct
+import zlib
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -21,6 +22,7 @@ from emstream.sources.stores.numpy_files import NpyStore, NpzStore
 from emstream.sources.stores.store import Store
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATRIX_MARKET = b"%%MatrixMarket"
 _HEAD_BYTES = 2**16 + len(_HDF5)
 _SEARCHED_FOLDERS = 64  # for Zarr metadata under a root that has none
 
@@ -103,11 +105,24 @@ def _detect_file(file: ByteFile, head: bytes) -> Callable[[], Store] | None:
         return _detect_zip(file)
     if _is_hdf5(file, head):
         return partial(_hdf5, file)
+    if _unzipped(head, len(_MATRIX_MARKET)) == _MATRIX_MARKET:
+        raise InputError(
+            f"{file.name} is a Matrix Market file, whose lines are cells, not samples. "
+            "Convert it with scipy.io.mmread and scipy.sparse.save_npz, or to .h5ad."
+        )
     if head.startswith(b"MATLAB 7.3 MAT-file"):
         raise file.truncated()
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _is_matlab4(head):
         return partial(_matlab5, file)
     return None
+
+
+def _unzipped(head: bytes, size: int) -> bytes:
+    """The first bytes of the content, if the file is gzipped."""
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, size)
+    except zlib.error:
+        return head[:size]
 
 
 def _detect_zip(file: ByteFile) -> Callable[[], Store] | None:

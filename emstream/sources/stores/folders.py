@@ -3,19 +3,18 @@
 import os
 import posixpath
 import zipfile
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 
 from emstream.errors import InputError, RunError
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, file_stamp
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.remote import Remote, is_http, version_of
 from emstream.sources.source import REMOTE, UNCOMPRESSED
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
-ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 
 class Folder(ABC):
@@ -107,13 +106,10 @@ class ZipFolder(Folder):
         self._root = root
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
-        try:
-            with self._archive().open(posixpath.join(self._root, key)) as member:
-                return member.read()[start:stop]
-        except KeyError:
-            return None
-        except ZIP_ERRORS as error:
-            raise damaged_zip(self.name, error) from None
+        archive = self._archive()
+        with blaming(damaged_zip, self.name), suppress(KeyError):
+            return archive.read(posixpath.join(self._root, key))[start:stop]
+        return None
 
     def folders(self, prefix: str) -> list[str]:
         return list({key.split("/")[0] for key in self._under(prefix) if "/" in key})
@@ -177,10 +173,8 @@ class RemoteFolder(Folder):
 
 
 def open_zip(file: ByteFile) -> zipfile.ZipFile:
-    try:
+    with blaming(damaged_zip, file.name):
         return zipfile.ZipFile(file.stream())
-    except ZIP_ERRORS as error:
-        raise damaged_zip(file.name, error) from None
 
 
 def damaged_zip(name: str, error: Exception) -> InputError:

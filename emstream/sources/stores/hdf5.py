@@ -13,6 +13,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import EmstreamError, InputError
 from emstream.sources.decoding.chunked import chunk_counts
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, Extent, LocalFile, SplicedFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.decoding.raw import RawGrid
@@ -51,12 +52,9 @@ class Hdf5Store(Store):
         self.format = "NetCDF-4" if self.netcdf else "HDF5"
 
     def members(self, group: str) -> list[str]:
-        try:
-            return [_plain(name) for name in self._root()[group or "/"]]
-        except EmstreamError:
-            raise
-        except LIBRARY_ERRORS as error:
-            raise unreadable(self.title(group), error) from None
+        with blaming(unreadable, self.title(group)):
+            names = [_plain(name) for name in self._root()[group or "/"]]
+        return [name for name in names if not self.netcdf or self.node(group, name)]
 
     def close(self) -> None:
         self._datasets.close()
@@ -71,7 +69,10 @@ class Hdf5Store(Store):
         return [self._dimension(axis) for axis in dataset.dims]
 
     def notices(self, node: Node) -> list[str]:
-        dataset, title = self._dataset(node.path), self.title(node.path)
+        with blaming(unreadable, self.title(node.path)):
+            return self._unwritten(self._dataset(node.path), self.title(node.path))
+
+    def _unwritten(self, dataset: h5py.Dataset, title: str) -> list[str]:
         fill = fill_value(dataset)
         if dataset.is_virtual:
             count = hdf5_links.unmapped_cells(dataset)
@@ -91,12 +92,8 @@ class Hdf5Store(Store):
         load_plugins(dataset, self.title(node.path))
         if dataset.external:
             return super().values(node, box)
-        try:
+        with blaming(unreadable, self.title(node.path)):
             return np.asarray(dataset[box])
-        except EmstreamError:
-            raise
-        except LIBRARY_ERRORS as error:
-            raise unreadable(self.title(node.path), error) from None
 
     def _root(self) -> h5py.File:
         return self._file.get(self._open)
@@ -173,15 +170,15 @@ class Hdf5Store(Store):
             scale = axis[0] if len(axis) else None
             if scale is None or scale.name is None:
                 return Dimension(axis.label)
-            bare = str(_plain(scale.attrs.get("NAME", ""))).startswith(_BARE_DIMENSION)
-            return Dimension(axis.label or posixpath.basename(scale.name), None if bare else scale.name)
+            return Dimension(axis.label or posixpath.basename(scale.name), scale.name)
         except EmstreamError:
             raise
         except LIBRARY_ERRORS:  # a dangling reference costs only the labels
             return Dimension()
 
     def _grid(self, node: Node) -> Grid:
-        grid = self._fastest_grid(node.path, self._dataset(node.path))
+        with blaming(unreadable, self.title(node.path)):
+            grid = self._fastest_grid(node.path, self._dataset(node.path))
         grid.description = "virtual" if self._dataset(node.path).is_virtual else node.description
         return grid
 
@@ -220,6 +217,8 @@ def _node(path: str, member: Any) -> Node | None:
             raise
         except TypeError:  # a type that NumPy lacks
             continue
+    if str(attrs.get("NAME")).startswith(_BARE_DIMENSION):
+        return None
     identity = (member.file.filename, h5py.h5g.get_objinfo(member.id).objno)
     if not isinstance(member, h5py.Dataset):
         return Node(path, attrs, identity=identity) if isinstance(member, h5py.Group) else Node(path, shape=())

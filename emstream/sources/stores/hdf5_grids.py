@@ -11,6 +11,7 @@ from emstream.arrays import Array, Scratch
 from emstream.errors import EmstreamError, InputError
 from emstream.sources.decoding.chunked import Chunk, ChunkedGrid, Index, chunk_counts, places
 from emstream.sources.decoding.codecs import can_decode
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, Extent, MemoryFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import ArrayGrid, Grid, box_shape, digest
@@ -43,13 +44,9 @@ class LibraryGrid(Grid):
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         out = scratch.take(slot, box_shape(box), self.dtype)
         out[...] = self._fill  # HDF5 leaves unwritten cells untouched when the fill time is "never"
-        try:
-            if out.size:
+        if out.size:
+            with blaming(unreadable, self.name):
                 self.dataset().read_direct(out, box)
-        except EmstreamError:
-            raise
-        except LIBRARY_ERRORS as error:
-            raise unreadable(self.name, error) from None
         return out
 
     def read_bytes(self, cells: int) -> int:
@@ -174,12 +171,8 @@ class RawChunkGrid(ChunkedGrid):
             place = tuple([start // step for start, step in zip(chunk.chunk_offset, self.tile, strict=True)])
             index[place] = chunk.byte_offset, chunk.size, chunk.filter_mask
 
-        try:
+        with blaming(unreadable, self.name):
             self._library.dataset().id.chunk_iter(note)
-        except EmstreamError:
-            raise
-        except (*LIBRARY_ERRORS, IndexError, OverflowError) as error:
-            raise unreadable(self.name, error) from None
         return index
 
 

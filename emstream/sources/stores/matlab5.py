@@ -1,5 +1,6 @@
 """MATLAB files before version 7.3, through SciPy, which loads a variable whole. The format caps one at 2 GiB."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import scipy.io
 
 from emstream.arrays import Array, Scratch
-from emstream.errors import EmstreamError, InputError
+from emstream.errors import InputError
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import Grid, digest
@@ -40,7 +42,7 @@ class Matlab5Store(Store):
         self._file.close()
 
     def notices(self, node: Node) -> list[str]:
-        return [f"{self.title(node.path)} is loaded whole. Save it with -v7.3 to have it streamed."]
+        return [f"{self.title(node.path.split('/')[0])} is loaded whole. Save it with -v7.3 to have it streamed."]
 
     def stamp(self) -> object:
         return self._file.stamp()
@@ -68,13 +70,11 @@ class Matlab5Store(Store):
         return value
 
     def _call(self, reader: Callable[..., Any], **options: Any) -> Any:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return reader(self._file.stream(), **options)
-        except (EmstreamError, MemoryError):
-            raise
-        except Exception as error:  # SciPy lets many kinds through
-            raise InputError(f"{self.name} is a truncated or corrupt MATLAB file ({error}). Save it again.") from None
+        with blaming(self._corrupt), warnings.catch_warnings(action="ignore"):
+            return reader(self._file.stream(), **options)
+
+    def _corrupt(self, error: Exception) -> InputError:
+        return InputError(f"{self.name} is a truncated or corrupt MATLAB file ({error}). Save it again.")
 
     def _describe(self, path: str) -> Node | None:
         if not path or _is_struct(value := self.value(path)):
@@ -98,7 +98,7 @@ class _LoadedGrid(Grid):
         return np.array(self._store.held(self._path)[box], order="C")
 
     def read_bytes(self, cells: int) -> int:
-        return 2 * cells * self.dtype.itemsize
+        return (2 * cells + math.prod(self.shape)) * self.dtype.itemsize
 
     def fingerprint(self) -> str:
         return digest(self._store.stamp(), self._path)

@@ -1,21 +1,23 @@
 """NumPy's .npy and .npz files. Nothing in them is unpickled."""
 
-import shutil
 import struct
 import tokenize
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 
-from emstream.errors import EmstreamError
+from emstream.errors import EmstreamError, InputError
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, UnpackedFile
 from emstream.sources.decoding.raw import RawGrid
 from emstream.sources.grid import Grid, ReversedGrid
-from emstream.sources.stores.folders import ZIP_ERRORS, damaged_zip, open_zip
+from emstream.sources.stores.folders import damaged_zip, open_zip
 from emstream.sources.stores.store import Node, Store
 
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and the extra field that follow it
@@ -72,14 +74,14 @@ class NpzStore(Store):
         if (entry := self._entries.get(path)) is None:
             return None if path else Node(path)
         try:
-            with open_zip(self._file) as archive, archive.open(entry) as member:
+            with _member(self._file, entry) as member:
                 return _node(path, member, "zip" if entry.compress_type else None)
-        except ZIP_ERRORS as error:
-            return Node(path, problem=f"is corrupt ({error}). Copy or write the file again")
+        except InputError as error:
+            return Node(path, problem=str(error).removeprefix(f"{self.name} ").rstrip("."))
 
     def _grid(self, node: Node) -> Grid:
         entry = self._entries[node.path]
-        with open_zip(self._file) as archive, archive.open(entry) as member:
+        with _member(self._file, entry) as member:
             header = _header(member)
         if entry.compress_type:
             file = self._unpacked.setdefault(node.path, UnpackedFile(self._file, partial(_unzip, self._file, entry)))
@@ -88,12 +90,18 @@ class NpzStore(Store):
         return _grid(self._file, entry.header_offset + _ZIP_HEADER.size + sum(lengths), entry.file_size, header)
 
 
+@contextmanager
+def _member(file: ByteFile, entry: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with blaming(damaged_zip, file.name), open_zip(file) as archive, archive.open(entry) as member:
+        yield member
+
+
 def _unzip(file: ByteFile, entry: zipfile.ZipInfo, copy: IO[bytes]) -> None:
-    try:
-        with open_zip(file) as archive, archive.open(entry) as member:
-            shutil.copyfileobj(member, copy)
-    except ZIP_ERRORS as error:
-        raise damaged_zip(file.name, error) from None
+    def pieces() -> Iterator[bytes]:  # so that a full disk is not taken for a corrupt zip
+        with _member(file, entry) as member:
+            yield from iter(partial(member.read, 2**20), b"")
+
+    copy.writelines(pieces())
 
 
 def _header(stream: IO[bytes]) -> _Header:

@@ -30,7 +30,7 @@ class StoredSource(Source):
             else DenseSource(cells, bare, name=self.name, format=self.format)
         )
         self.shape, self.dtype, self.storage = self._cells.shape, self._cells.dtype, self._cells.storage
-        self.notices, self.paths = tuple(reading.notices()), tuple(store.files())
+        self.notices, self.paths = tuple(dict.fromkeys(reading.notices())), tuple(store.files())
         self._layout: Handle[Layout] = Handle()
 
     @property

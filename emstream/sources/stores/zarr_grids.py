@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Scratch
-from emstream.errors import EmstreamError, InputError
+from emstream.errors import InputError
 from emstream.sources.decoding.chunked import Chunk, ChunkedGrid, Index, chunk_counts, places
 from emstream.sources.decoding.codecs import can_decode, decode, decoding_cost
+from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import Extent, LocalFile
 from emstream.sources.grid import Grid
 from emstream.sources.layout import Box
@@ -33,14 +34,8 @@ class LibraryGrid(Grid):
         self.read_cost = max(read_cost, 2 * FAST_CODEC)
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
-        try:
+        with blaming(self._corrupt):
             return np.asarray(self.array()[box])
-        except (EmstreamError, MemoryError):
-            raise
-        except Exception as error:  # each codec has its own
-            raise InputError(
-                f"{self.name} has a corrupt chunk ({error}). Restore the store from a copy, or write it again."
-            ) from None
 
     def read_bytes(self, cells: int) -> int:
         tile = self.chunks or self.shape
@@ -50,6 +45,11 @@ class LibraryGrid(Grid):
 
     def fingerprint(self) -> str:
         return self._fingerprint()
+
+    def _corrupt(self, error: Exception) -> InputError:
+        return InputError(
+            f"{self.name} has a corrupt chunk ({error}). Restore the store from a copy, or write it again."
+        )
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ def write_netcdf(path, format, dtype, fill, attrs, alone=False):
         ("f8", -1.0, {"missing_value": np.array([2.0, 3.0]), "valid_min": -3.0}),
         ("i2", -1, {"scale_factor": np.float32(-0.5), "add_offset": np.float32(7), "valid_max": np.int16(80)}),
         ("i2", -1, {"_Unsigned": "true", "valid_range": np.array([1, -4], "i2"), "scale_factor": 0.1}),
+        ("i2", None, {"_Unsigned": "true"}),
         ("i4", None, {"add_offset": 1e9}),
     ],
 )
@@ -117,3 +118,26 @@ def test_a_scale_that_is_no_number_is_an_error(tmp_path):
         file["data"].attrs["scale_factor"] = "tenth"
     with pytest.raises(InputError, match="scale_factor"):
         opened(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("write", ["to_netcdf", "to_zarr"])
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_masks_and_bounds_are_not_taken_for_the_data(tmp_path, write):
+    values = numbers((4, 2, 3))
+    variables = {
+        "v": (("t", "y", "x"), values),
+        "land": (("y", "x"), values[0]),
+        "t_bnds": (("t", "b"), values[..., 0]),
+    }
+    getattr(xr.Dataset(variables), write)(tmp_path / "one")
+    np.testing.assert_array_equal(read(opened(tmp_path / "one")), flattened(values))
+    getattr(xr.Dataset(variables | {"w": variables["v"]}), write)(tmp_path / "two")
+    with pytest.raises(InputError, match="several arrays"):
+        opened(tmp_path / "two")
+
+
+def test_a_dimension_without_values_is_no_array_of_zeros(tmp_path):
+    path = write_netcdf(tmp_path / "a.nc", "NETCDF4", "f4", None, {})
+    assert opened(path).companion("y") is None
+    with pytest.raises(InputError, match="no dataset 'y'"):
+        opened(path, dataset="y")

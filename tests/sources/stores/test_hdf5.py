@@ -186,6 +186,13 @@ def test_a_corrupt_chunk_is_an_error(tmp_path, layout, stored):
         read(opened(path))
 
 
+def test_a_corrupt_chunk_index_is_an_error(tmp_path):
+    path = write_hdf5(tmp_path / "a.h5", numbers((8, 3)), chunks=(4, 3), compression="gzip")
+    path.write_bytes(path.read_bytes().replace(b"TREE\x01", b"EERT\x01"))
+    with pytest.raises(InputError, match="corrupt"):
+        read(opened(path))
+
+
 def test_truncation_before_and_after_opening(tmp_path):
     path = write_hdf5(tmp_path / "a.h5", numbers((100, 100)))
     source = opened(path)

@@ -1,4 +1,5 @@
 import dataclasses
+import gzip
 import json
 import os
 import pickle
@@ -17,6 +18,7 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.stores import store
 from emstream.sources.stores.opening import is_store, list_arrays, open_store_vector
+from emstream.sources.vectors import open_vector
 from tests.sources.stores.reading import (
     DTYPES,
     assert_reads_match,
@@ -176,3 +178,38 @@ def test_vectors_are_flat_lazy_and_picklable(tmp_path, values):
             assert vector[part].tolist() == values.ravel()[part].tolist()
     source = opened(tmp_path / "a.h5", dataset="data")
     assert source.companion("g/v")[:].tolist() == values.ravel().tolist() and source.companion("absent") is None
+
+
+@pytest.mark.parametrize("kind", ["coo", "bsr", "dia"])
+def test_other_sparse_forms_are_not_taken_for_their_values(tmp_path, kind):
+    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.csr_array(ARRAY).asformat(kind))
+    with pytest.raises(InputError, match="tocsr"):
+        opened(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("opener", [open, gzip.open])
+def test_matrix_market_is_not_taken_for_a_table(tmp_path, opener):
+    with opener(tmp_path / "a", "wb") as file:
+        scipy.io.mmwrite(file, scipy.sparse.coo_array(ARRAY))
+    with pytest.raises(InputError, match="Matrix Market"):
+        opened(tmp_path / "a")
+
+
+@pytest.mark.parametrize("kind", ["npy", "compressed npz", "sparse npz"])
+def test_any_damaged_byte_gives_numbers_or_a_sentence(tmp_path, kind):
+    with (path := tmp_path / "a").open("wb") as file:
+        WRITERS[kind](file)
+    whole, refused = path.read_bytes(), 0
+    for place in range(8, len(whole), len(whole) // 40):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0xF1]) + whole[place + 1 :])
+        try:
+            read(opened(path))
+        except InputError:
+            refused += 1
+    assert refused > 10
+
+
+def test_a_stored_map_of_weights_must_have_the_features_shape(tmp_path):
+    source = opened(write_hdf5(tmp_path / "a.h5", numbers((5, 6, 4))))
+    with pytest.raises(InputError, match="Transpose"):
+        open_vector(write_hdf5(tmp_path / "w.h5", ARRAY.T), source, 24, "--feature-weight", ReadOptions())
