@@ -21,7 +21,7 @@ from emstream.solvers.requests import (
     history_length,
     products_pass,
 )
-from emstream.solvers.start import Survey, first_width
+from emstream.solvers.start import Survey, first_width, steady_width
 from emstream.sources.source import UNCOMPRESSED
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
@@ -147,10 +147,12 @@ def main_pass(problem: Problem) -> Pass:
         return Gram().request(problem)
     if problem.mixture or (not problem.isotropic and problem.solver != "covariance"):
         return _likelihood_pass(problem, gaps=False)
-    width = online_width(problem) if problem.solver == "online" else first_width(problem)
+    width = online_width(problem) if problem.solver == "online" else steady_width(problem)
     shift = np.broadcast_to(np.zeros(1, np.float32 if problem.single else np.float64), problem.shape[1])
-    probes = None if problem.solver == "covariance" else np.broadcast_to(shift, (width, len(shift)))
-    return products_pass(problem, shift, probes, width if problem.solver == "em" else history_length(problem, width))
+    history = width if problem.solver == "em" else history_length(problem, width)
+    widest = width if problem.solver == "online" else first_width(problem)
+    probes = None if problem.solver == "covariance" else np.broadcast_to(shift, (widest, len(shift)))
+    return products_pass(problem, shift, probes, history)
 
 
 def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, classes: int = 0) -> Plan:
@@ -170,7 +172,7 @@ def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, class
     return Plan(
         solver=problem.solver,
         precision="float32" if problem.single and not problem.mixture and not request.by_columns else "float64",
-        basis_width=first_width(problem) if problem.solver in ("accelerated", "em") else 0,
+        basis_width=steady_width(problem) if problem.solver in ("accelerated", "em") else 0,
         tile=blocks.tile,
         block=min(blocks.size, blocks.length),
         blocks=len(blocks),

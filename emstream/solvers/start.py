@@ -21,7 +21,7 @@ from emstream.solvers.direct import WholeCovariance
 from emstream.solvers.likelihood import Likelihood
 from emstream.solvers.priors import in_frame
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import basis_width, products_pass, survey_study
+from emstream.solvers.requests import basis_width, history_length, products_pass, survey_study
 from emstream.solvers.roweis import Roweis
 from emstream.solvers.seeding import Seeding
 from emstream.solvers.survey import Guess, guess
@@ -29,26 +29,34 @@ from emstream.solvers.survey import Guess, guess
 # A direction that lives only in unsampled rows is found because some vectors are random, and the rest slightly so.
 _RANDOM_VECTORS = 2
 _RANDOM_PART = 1e-2
+_HEAD_START = 32
 _FAR_SHIFT = {4: 1e2, 8: 1e6}  # (mean - shift)^2 / variance beyond which the sums cancel, by the products' item size
 
 
-def first_width(problem: Problem) -> int:
-    """Vectors in the first pass. A mixture takes only moments from it."""
+def steady_width(problem: Problem) -> int:
+    """Vectors in a pass of products. A mixture takes only moments from its one such pass."""
     if problem.mixture or problem.k == 0 or problem.solver == "covariance":
         return 0
     return problem.k if problem.solver == "em" else basis_width(problem, problem.k)
 
 
+def first_width(problem: Problem) -> int:
+    """The sample's further axes stay in the history and speed every later step, which saves about one pass."""
+    width = steady_width(problem)
+    roomy = problem.solver != "em" and history_length(problem, width) == 3 * width
+    return min(width + min(width, _HEAD_START), problem.shape[1]) if width and roomy else width
+
+
 @dataclass(frozen=True, eq=False)
 class Survey(Stage):
     def request(self, problem: Problem) -> Study:
-        return survey_study(problem, partial(_first_pass, problem), first_width(problem))
+        return survey_study(problem, partial(_first_pass, problem), steady_width(problem))
 
 
 def _first_pass(problem: Problem, sample: Tile) -> "FirstPass":
     """Roweis's EM starts at random, as in the paper."""
     width = first_width(problem)
-    found = guess(problem, sample, 0 if problem.solver == "em" else width)
+    found = guess(problem, sample, 0 if problem.solver == "em" else steady_width(problem))
     if problem.solver == "covariance":
         return FirstPass(found.shift, None)
     gain = problem.gain(found.moments)
@@ -75,7 +83,7 @@ class FirstPass(Stage):
     repeated: bool = False
 
     def request(self, problem: Problem) -> Pass:
-        return products_pass(problem, self.shift, self.probes, measure=True)
+        return products_pass(problem, self.shift, self.probes, first_width(problem), measure=True)
 
     def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
         if answer is None or answer.columns is None:

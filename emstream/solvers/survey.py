@@ -27,6 +27,7 @@ class Guess(Record):
 
 
 def guess(problem: Problem, sample: Tile, width: int) -> Guess:
+    """Lanczos steps of `width` vectors, which give up to twice as many axes."""
     p, scratch = problem.shape[1], Scratch()
     if not len(sample):
         return Guess(Moments.empty(p), np.zeros(p), np.empty(0), np.empty((0, p)))
@@ -46,7 +47,7 @@ def guess(problem: Problem, sample: Tile, width: int) -> Guess:
         and covariance.too_coarse(problem, ritz.values, problem.k)
     ):
         shift = shift.astype(np.float64)
-    return Guess(moments, shift, ritz.values[:width], frame.widen(ritz.vectors[:width]))
+    return Guess(moments, shift, ritz.values[: 2 * width], frame.widen(ritz.vectors[: 2 * width]))
 
 
 def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
