@@ -1,12 +1,13 @@
 """How far one model has moved from another."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError
+from emstream.models.assembly import with_signs_of
 from emstream.models.linear import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
 from emstream.sources.matching import disagreement
@@ -39,6 +40,15 @@ def compare(first: Model, second: Model) -> Comparison:
     return Comparison(
         angles.tolist(), changes.tolist(), float(angles.max(initial=0.0)), float(np.abs(changes).max(initial=0.0))
     )
+
+
+def signed_like(model: Model, previous: Model) -> Model:
+    """`with_signs_of`, after pairing features and clusters as `compare` does."""
+    order = _feature_order(model, previous)
+    shared = np.flatnonzero((model.gain > 0) & (previous.gain[order] > 0))
+    clusters = [theirs for _, theirs in _pairs(model, previous, shared, order[shared])]
+    paired = {name: getattr(previous, name)[clusters][..., order] for name in ("components", "loadings")}
+    return with_signs_of(model, replace(previous, **paired))
 
 
 def _feature_order(first: Model, second: Model) -> Array:
