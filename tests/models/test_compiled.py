@@ -74,6 +74,7 @@ LAYOUTS = [
     np.ascontiguousarray,
     np.asfortranarray,
     unaligned,
+    lambda values: values.astype(values.dtype.newbyteorder("<")),  # as h5py names its types
     lambda values: np.hstack([values, values]).astype(values.dtype)[:, : values.shape[1]],
     lambda values: np.repeat(values, 2, axis=1)[:, ::2],
     lambda values: values[::-1].copy()[::-1],
@@ -108,6 +109,7 @@ def sparse_tiles(draw):
     matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
     if draw(st.booleans()):
         matrix.data = unaligned(matrix.data)
+    matrix.data, matrix.indices = (part.view(part.dtype.newbyteorder("<")) for part in (matrix.data, matrix.indices))
     return Tile(matrix, rng.uniform(0.1, 2, shape[0]) if draw(st.booleans()) else None)
 
 

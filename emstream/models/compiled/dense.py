@@ -17,8 +17,8 @@ def padded(size: int, unit: int) -> int:
 
 
 def plain(array: Array) -> Array:
-    """Contiguous and aligned, as the C wants everything but a dense tile."""
-    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
+    """Contiguous, aligned and with no byte order named, as the C wants everything but a dense tile."""
+    return np.require(array, array.dtype.char, "CA").view(array.dtype.char)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,10 @@ class DenseRows:
         """NumPy centres the values that the C cannot read as they lie. The bits come out the same either way."""
         values = tile.dense().values
         adjacent = values.strides[1] == values.itemsize
-        if not (adjacent and values.dtype.byteorder in "=|" and np.can_cast(values.dtype, shift.dtype)):
+        if not (adjacent and values.dtype.isnative and np.can_cast(values.dtype, shift.dtype)):
             values = np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype))
             shift = np.zeros_like(shift)
-        return cls(library(shift.dtype), values, plain(shift), gain, scratch)
+        return cls(library(shift.dtype), values.view(values.dtype.char), plain(shift), gain, scratch)
 
     def project(self, vectors: Strips, for_squares: Strips | None = None, find_gaps: bool = False) -> "Projections":
         mask = Mask.blank(self.values.shape, self.scratch) if find_gaps and self.values.dtype.kind == "f" else None
