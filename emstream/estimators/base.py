@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -12,8 +13,8 @@ import numpy as np
 from emstream.engine.events import Event, Notice
 from emstream.errors import ConvergenceWarning, HeywoodWarning, InputError
 from emstream.estimators.attributes import Fitted
-from emstream.estimators.inputs import Input, reading, unwrapped
-from emstream.estimators.messages import in_python_words, log, python_errors, warn
+from emstream.estimators.inputs import Input, open_blocks, reading
+from emstream.estimators.messages import log, python_errors, warn
 from emstream.estimators.protocol import Parameters
 from emstream.models.model import Model
 from emstream.models.remarks import convergence_message, heywood_message
@@ -22,7 +23,7 @@ from emstream.outputs.target import Location
 from emstream.workflows.check import Check, check
 from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
-from emstream.workflows.update import Stream, fit_blocks, options_of, update
+from emstream.workflows.update import Queue, Stream, fit_blocks, options_of, update
 
 RENAMED = {"k": "n_components", "clusters": "n_clusters", "restarts": "n_init", "seed": "random_state"}
 USE_PARAMETERS = {"whiten": bool, "reject": float}  # these act after the fit, and are saved beside its options
@@ -30,7 +31,7 @@ USE_PARAMETERS = {"whiten": bool, "reject": float}  # these act after the fit, a
 
 @dataclass(eq=False, repr=False)
 class Estimator(Parameters, Fitted):
-    n_components: int | float | None = None
+    n_components: int | float | str | None = None
     _: dataclasses.KW_ONLY
     solver: str = FitOptions.solver
     tol: float = FitOptions.tol
@@ -58,7 +59,6 @@ class Estimator(Parameters, Fitted):
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 
     _kind: ClassVar[str]
-    _stream = None  # the state of partial_fit
     _inputs = ()  # paths that no output may replace
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -67,38 +67,37 @@ class Estimator(Parameters, Fitted):
         with python_errors():
             options, context = self._options(y, sample_weight), self._context(notices)
             if isinstance(X, Iterator):
-                return self._adopt(fit_blocks(map(self._block, X), options, context), notices)
+                return self._adopt(fit_blocks(open_blocks(X, context), options, context), notices)
             with reading(X, context) as given:
                 model = self._finished(fit(given.source, options, given.context), options)
                 return self._adopt(model, notices, given)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Folds a batch of any size into the model so far. The result is approximate."""
-        notices: list[str] = []
-        with self._reading(X, notices, fitted=self.__sklearn_is_fitted__()) as given:
-            stream = self._continued_stream(given)
-            self._adopt(stream.add(given.source, given.nearby, sample_weight), notices, given)
-        vars(self)["_stream"] = stream
+        with self._reading(X, fitted=self.__sklearn_is_fitted__()) as given:
+            queue = self._queue(given)
+            queue.add(given.source, given.nearby, sample_weight)
+        self._state = queue
         return self
 
     def update(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Folds new samples into a fitted model, as `emstream update` does. The result is approximate."""
         notices: list[str] = []
         with self._reading(X, notices) as given:
-            model = update(self._model, given.source, given.context, None, sample_weight, self._labels(y))
+            model = update(self.model_, given.source, given.context, None, sample_weight, self._labels(y))
             return self._adopt(model, notices, given)
 
     def check(self, X: Any, y: Any = None, sample_weight: Any = None) -> Check:
         """The model's `residual` and `log_likelihood` on this data, recomputed in one pass."""
         with self._reading(X) as given:
             labels = None if y is None else self._labels(y)
-            return check(self._model, given.source, given.nearby, sample_weight, labels)
+            return check(self.model_, given.source, given.nearby, sample_weight, labels)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Writes the model as HDF5, or as Zarr if the name ends in .zarr. `emstream.load` and the commands read it."""
         settings = {name: kind(value) for name, kind in USE_PARAMETERS.items() if (value := getattr(self, name, None))}
-        provenance = {key: value for key, value in self._model.provenance.items() if key != "estimator"}
-        model = replace(self._model, provenance=provenance | ({"estimator": settings} if settings else {}))
+        provenance = {key: value for key, value in self.model_.provenance.items() if key != "estimator"}
+        model = replace(self.model_, provenance=provenance | ({"estimator": settings} if settings else {}))
         with python_errors():
             replace(self._context(), overwrite=overwrite).save(model, path)
 
@@ -120,7 +119,7 @@ class Estimator(Parameters, Fitted):
             "seed": seed_of(self.random_state),
             "max_passes": self.max_passes if self.max_iter is None else self.max_iter,
             "tol": FitOptions.tol if isinstance(self.tol, numbers.Real) and self.tol == 0 else self.tol,
-            "init": self.init._model if isinstance(self.init, Estimator) else self.init,
+            "init": self.init.model_ if isinstance(self.init, Estimator) else self.init,
         }
         if not isinstance(chosen["init"], Model | str | os.PathLike | None):
             raise InputError(f"init is {self.init!r}, but must be a fitted estimator or the path of a model.")
@@ -142,34 +141,28 @@ class Estimator(Parameters, Fitted):
         resources = Resources(**{item.name: getattr(self, item.name) for item in dataclasses.fields(Resources)})
         return Context(ReadOptions(storage_options=self.storage_options), resources, listen, protected=self._inputs)
 
-    def _reading(self, X: Any, notices: list[str] | None = None, fitted: bool = True) -> Any:
-        model = self._model if fitted else None
+    def _reading(self, X: Any, notices: list[str] | None = None, fitted: bool = True) -> AbstractContextManager[Input]:
+        """Only the model's features matter here, so rows that wait in a queue can go on waiting."""
+        model = self._state.stream.model if isinstance(self._state, Queue) else self.model_ if fitted else None
         with python_errors():
             return reading(X, self._context(notices), model, type(self).__name__)
 
-    def _block(self, block: Any) -> Any:
-        if getattr(block, "ndim", 2) == 1:
-            raise InputError(
-                "The iterator gave a 1D array. Reshape your data: yield blocks of rows, such as row[None]."
-            )
-        return unwrapped(block)
-
-    def _continued_stream(self, given: Input) -> Stream:
-        if not self.__sklearn_is_fitted__():
+    def _queue(self, given: Input) -> Queue:
+        if self._state is None:
             options = self._options()
-            return Stream(options if options.k is not None else replace(options, k=min(given.source.shape)))
-        stream = self._stream or Stream(options_of(self.model_), self.model_)
-        if isinstance(self.n_components, numbers.Integral) and self.n_components != stream.options.k:
+            return Queue(Stream(options if options.k is not None else replace(options, k=min(given.source.shape))))
+        queue = self._state if isinstance(self._state, Queue) else Queue(Stream(options_of(self._state), self._state))
+        if isinstance(self.n_components, numbers.Integral) and self.n_components != queue.stream.options.k:
             raise InputError(
-                f"n_components has changed from {stream.options.k} to {self.n_components} since the model was fitted. "
+                f"n_components has changed from {queue.stream.options.k} to {self.n_components} since the first fit. "
                 "Set it back, or call fit to start again."
             )
-        return stream
+        return queue
 
     def _adopt(self, model: Model, notices: list[str], given: Input | None = None) -> Self:
-        paths = () if given is None else tuple(path for path in given.source.paths if "://" not in path)
-        said = dict.fromkeys(map(in_python_words, (*notices, *model.report.notices)))
-        vars(self).update(model_=model, notices_=tuple(said), _stream=None, _inputs=paths)
+        self._state, self._reading_notices = model, tuple(notices)
+        paths = () if given is None else given.source.paths
+        vars(self)["_inputs"] = tuple(path for path in paths if "://" not in path)  # a URL may hold credentials
         if model.report.heywood:
             warn(heywood_message(model), HeywoodWarning)
         if not (model.report.converged or model.report.approximate):

@@ -40,7 +40,7 @@ class DensityClassifier(Predictor):
 
     @property
     def classes_(self) -> Array:
-        return np.asarray(self._model.classes)
+        return np.asarray(self.model_.classes)
 
     @property
     def class_prior_(self) -> Array:
@@ -62,7 +62,7 @@ class DensityClassifier(Predictor):
         """The share of the labelled rows that `predict` gets right."""
         with self._reading(X) as given:
             labels, weights = row_values(given, self._labels(y), "--labels"), row_weights(given, sample_weight)
-            predicted = apply.predict(self._model, given.source, given.nearby, reject=self.reject)["label"]
+            predicted = apply.predict(self.model_, given.source, given.nearby, reject=self.reject)["label"]
         labelled = (labels == labels) & (labels != "")
         if (labels.dtype.kind in "biuf") != (predicted.dtype.kind in "biuf") or not weights[labelled].any():
             raise InputError(f"y holds no labels of the same kind as the classes ({listed(self.classes_)}). Check it.")
@@ -90,7 +90,7 @@ def _first_batch(given: Input, options: FitOptions, classes: Any) -> Model:
     """A class that the batch lacks starts as a copy of the whole batch, with next to no weight."""
     source, labels = given.source, row_values(given, options.labels, "--labels")
     weights = row_weights(given, options.sample_weight)
-    absent = [] if classes is None else np.setdiff1d(plain_values(classes), labels[weights > 0])
+    absent = labels[:0] if classes is None else np.setdiff1d(plain_values(classes), labels[weights > 0])
     if len(absent):
         source = JoinedSource([source] * (1 + len(absent)), ())
         weights = np.concatenate([weights, np.tile(weights * _ABSENT, len(absent))])

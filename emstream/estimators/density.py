@@ -13,7 +13,7 @@ from emstream.errors import InputError
 from emstream.estimators.base import Estimator, seed_of
 from emstream.estimators.inputs import Input, local
 from emstream.estimators.messages import python_errors
-from emstream.estimators.results import Result, Workflow, computed
+from emstream.estimators.results import DOUBLE, Result, Workflow, computed
 from emstream.models.density import Density
 from emstream.models.model import Model
 from emstream.outputs.rows import output_format
@@ -32,13 +32,13 @@ class DensityEstimator(Estimator):
     def score_samples(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """The log-likelihood of each row's observed cells."""
         workflow = partial(apply.score, self._density)
-        return self._applied(workflow, X, out, overwrite, Result("log_likelihood", dtype=np.float64))
+        return self._applied(workflow, X, out, overwrite, Result("log_likelihood", dtype=DOUBLE))
 
     def reconstruction_error(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Each row's summed squared difference from its reconstruction, over its observed cells."""
         require_room_for("reconstruction_error", out)
-        workflow = partial(apply.score, self._model)
-        return self._applied(workflow, X, out, overwrite, Result("reconstruction_error", dtype=np.float64))
+        workflow = partial(apply.score, self.model_)
+        return self._applied(workflow, X, out, overwrite, Result("reconstruction_error", dtype=DOUBLE))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-likelihood of the rows that hold data."""
@@ -47,27 +47,27 @@ class DensityEstimator(Estimator):
 
     def bic(self, X: Any) -> float:
         """The Bayesian information criterion; lower is better."""
-        total, count = self._total_log_likelihood(self._model, X)
-        return count_parameters(self._model) * math.log(count) - 2 * total
+        total, count = self._total_log_likelihood(self.model_, X)
+        return count_parameters(self.model_) * math.log(count) - 2 * total
 
     def aic(self, X: Any) -> float:
         """Akaike's information criterion; lower is better."""
-        return 2 * count_parameters(self._model) - 2 * self._total_log_likelihood(self._model, X)[0]
+        return 2 * count_parameters(self.model_) - 2 * self._total_log_likelihood(self.model_, X)[0]
 
     def impute(self, X: Any, *, return_std: bool = False, out: Location | None = None, overwrite: bool = False) -> Any:
         """`X` with its gaps filled; with `return_std`, also each filled cell's posterior standard deviation."""
         results = [Result("data", None), Result("std", None)][: 1 + bool(return_std)]
-        return self._applied(partial(apply.impute, self._model, std=bool(return_std)), X, out, overwrite, *results)
+        return self._applied(partial(apply.impute, self.model_, std=bool(return_std)), X, out, overwrite, *results)
 
     def reconstruct(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Each row's best rank-k reconstruction, in the shape of `X`."""
-        return self._applied(partial(apply.reconstruct, self._model), X, out, overwrite, Result("data", None))
+        return self._applied(partial(apply.reconstruct, self.model_), X, out, overwrite, Result("data", None))
 
     def sample(
         self, n_samples: int = 1, random_state: Any = None, *, out: Location | None = None, overwrite: bool = False
     ) -> Any:
         """Draws from the model. Mixtures and classifiers return the rows and their labels."""
-        model, seed = self._model, seed_of(self.random_state if random_state is None else random_state)
+        model, seed = self.model_, seed_of(self.random_state if random_state is None else random_state)
         if not all(isinstance(value, int | np.integer) for value in (n_samples, seed)):
             raise InputError(f"Cannot draw {n_samples!r} samples with the seed {seed!r}. Give whole numbers.")
         with python_errors():
@@ -97,7 +97,7 @@ class DensityEstimator(Estimator):
     @property
     def _density(self) -> Model:
         """The model whose likelihood and covariance are reported."""
-        return self._model
+        return self.model_
 
     def _applied(self, workflow: Workflow, X: Any, out: Location | None, overwrite: bool, *results: Result) -> Any:
         if isinstance(X, Iterator) and out is None:

@@ -11,7 +11,7 @@ from emstream.estimators.base import RENAMED, USE_PARAMETERS, Estimator
 from emstream.estimators.classifier import DensityClassifier
 from emstream.estimators.inputs import reading
 from emstream.estimators.linear import PCA, PPCA, FactorAnalysis
-from emstream.estimators.messages import in_python_words, python_errors
+from emstream.estimators.messages import python_errors
 from emstream.estimators.mixtures import MixtureFA, MixturePPCA
 from emstream.models.model import Model
 from emstream.options import MODEL_ALIASES, SOLVERS, FitOptions, ReadOptions
@@ -35,7 +35,7 @@ def load(path: Location, *, storage_options: Mapping[str, Any] | None = None, **
     estimator = (_CLASSES[model.kind] if model.classes is None else DensityClassifier)()
     known = estimator.get_params()
     saved = {name: value for name, value in _saved_params(model).items() if name in known}
-    vars(estimator).update(model_=model, notices_=tuple(map(in_python_words, model.report.notices)))
+    estimator._state = model
     return estimator.set_params(**saved | params, storage_options=storage_options)
 
 
@@ -82,7 +82,7 @@ def select(
 def compare(first: Estimator | Location, second: Estimator | Location) -> comparing.Comparison:
     """The `principal_angles`, in degrees, and the `eigenvalue_changes` between two estimators or model files."""
     with python_errors():
-        models = [(each if isinstance(each, Estimator) else load(each))._model for each in (first, second)]
+        models = [(each if isinstance(each, Estimator) else load(each)).model_ for each in (first, second)]
         return comparing.compare(*models)
 
 
@@ -92,7 +92,7 @@ def inspect(X: Any, *, model: str = "pca", y: Any = None, sample_weight: Any = N
     `params` are those of `open_array` and of the model's estimator.
     """
     if isinstance(X, Estimator):
-        return {"kind": "model", **inspecting.summary(X._model)}
+        return {"kind": "model", **inspecting.summary(X.model_)}
     read = {item.name: params.pop(item.name) for item in dataclasses.fields(ReadOptions) if item.name in params}
     estimator = _estimator(model, y is not None, params)
     with python_errors():

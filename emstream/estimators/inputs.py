@@ -44,10 +44,10 @@ def is_xarray(data: object) -> bool:
     return is_instance(data, "xarray", "DataArray", "Dataset")
 
 
-def unwrapped(X: Any) -> Any:
+def _unwrapped(X: Any) -> Any:
     """What the workflows take for arrays from `open_array`."""
     if isinstance(X, list | tuple) and any(isinstance(part, OpenedArray) for part in X):
-        return [unwrapped(part) for part in X]
+        return [_unwrapped(part) for part in X]
     return X._source if isinstance(X, OpenedArray) else X
 
 
@@ -61,7 +61,7 @@ def reading(X: Any, context: Context, model: Model | None = None, owner: str = "
         elif isinstance(X, Iterator):
             raise InputError("This takes an array or a path, not an iterator. Call it for each block.")
         if not is_location(X):
-            X = X._source if isinstance(X, OpenedArray) else _open_object(unwrapped(X), context, model)
+            X = X._source if isinstance(X, OpenedArray) else _open_object(_unwrapped(X), context, model)
             for notice in X.notices:
                 context.say(notice)
         if model is not None and not is_location(data):
@@ -70,22 +70,28 @@ def reading(X: Any, context: Context, model: Model | None = None, owner: str = "
             yield Input(data, source, context)
 
 
+def open_blocks(blocks: Iterator[Any], context: Context) -> Iterator[Any]:
+    for block in blocks:
+        if is_location(block) or isinstance(block, OpenedArray):
+            yield _unwrapped(block)
+        elif getattr(block, "shape", ())[:1] != (0,):
+            yield _open_object(block, context, None)
+
+
 def _open_object(data: Any, context: Context, model: Model | None) -> Source:
-    if is_instance(data, "scipy.sparse", "sparray") and data.ndim == 1:
-        raise _not_a_matrix()
+    _require_rows(data)
     data, read = (data, context.read) if model is None else _arranged_like(model, data, context.read)
     source = open_source(data, read, context.resources.memory_bytes)
-    if len(source.layout.axes) < 2:
-        source.close()
-        raise _not_a_matrix()
+    _require_rows(source.layout)
     return source
 
 
-def _not_a_matrix() -> InputError:
-    return InputError(
-        "Expected 2D array, got 1D array instead. Reshape your data, with reshape(-1, 1) if it is one feature "
-        "or reshape(1, -1) if it is one sample."
-    )
+def _require_rows(data: Any) -> None:
+    if len(getattr(data, "shape", ())) == 1:
+        raise InputError(
+            "Expected 2D array, got 1D array instead. Reshape your data, with reshape(-1, 1) if it is one feature "
+            "or reshape(1, -1) if it is one sample."
+        )
 
 
 def _arranged_like(model: Model, data: Any, read: ReadOptions) -> tuple[Any, ReadOptions]:

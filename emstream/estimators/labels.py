@@ -76,8 +76,10 @@ def _like_input(values: Any, data: Any, given: Any, layout: Layout, name: str) -
     if names := layout.features.names:  # matching them with the model's may have picked or moved some
         dimension = layout.features.axes[0].name
         if names != (present := [str(label) for label in plain_values(given[dimension].values)]):
-            places = {label: place for place, label in enumerate(present)}
-            given = given.isel({dimension: [places[label] for label in names]})
+            place_of = {label: place for place, label in enumerate(present)}
+            places = np.array([place_of[label] for label in names])
+            given = given.isel({dimension: np.sort(places)})
+            values = values[(*[slice(None)] * layout.feature_axes[0], np.argsort(places))]
     own_name = getattr(data, "name", None) if name == "data" and isinstance(data, xr.DataArray) else name
     result = xr.DataArray(values, given.coords, [axis.name for axis in layout.axes], own_name, dict(layout.attrs))
     return result.transpose(*data.dims) if isinstance(data, xr.DataArray) else result

@@ -1,12 +1,14 @@
 """The models of one subspace."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.estimators.transformer import Transformer
+from emstream.errors import InputError
+from emstream.estimators.minka import likeliest_rank
+from emstream.estimators.transformer import Transformer, twice_readable
 from emstream.models.assembly import unbiasing
 from emstream.models.linear import orthonormal_in_order, signs
 from emstream.models.model import Model
@@ -24,8 +26,12 @@ class _Subspace(Transformer):
         if options.k is not None:
             return model
         repeats = min(round(model.report.total_weight), max(model.report.n_samples, _MOST_REPEATS))
-        count = model.n_components if options.sample_weight is None else min(repeats, np.count_nonzero(model.gain))
-        return _with_null_axes(model, int(count))
+        count = model.n_components if options.sample_weight is None else min(repeats, _live_features(model))
+        return _with_null_axes(model, count)
+
+
+def _live_features(model: Model) -> int:
+    return int(np.count_nonzero(model.gain))
 
 
 def _with_null_axes(model: Model, count: int) -> Model:
@@ -54,7 +60,7 @@ class PCA(_Subspace):
     """Principal component analysis of data of any size, with or without gaps.
 
     It can replace scikit-learn's PCA and IncrementalPCA. `n_components` is a count, a share of the variance between
-    0 and 1, or None for all. The other parameters are the options of `emstream fit`, with underscores.
+    0 and 1, "mle", or None for all. The other parameters are the options of `emstream fit`, with underscores.
 
     >>> pca = PCA(n_components=10).fit("frames.h5")
     >>> pca.transform("frames.h5", out="scores.zarr")
@@ -68,25 +74,37 @@ class PCA(_Subspace):
 
     _kind = "pca"
 
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
+        if not (isinstance(self.n_components, str) and self.n_components == "mle"):
+            return super().fit(X, y, sample_weight)
+        whole = replace(self, n_components=None).fit(twice_readable(X), y, sample_weight).model_
+        n, p = whole.report.total_weight, _live_features(whole)
+        if n < p or whole.n_components < p or whole.report.missing_fraction:
+            raise InputError("n_components='mle' needs complete data and n_samples >= n_features. Use emstream.select.")
+        chosen = replace(self, n_components=likeliest_rank(whole.explained_variance[0], n)).fit(X, y, sample_weight)
+        vars(self).update({name: value for name, value in vars(chosen).items() if name != "n_components"})
+        return self
+
     @property
     def singular_values_(self) -> Array:
         """(k,) of the centred data."""
-        weight = self._model.report.total_weight
+        weight = self.model_.report.total_weight
         values: Array = np.sqrt(self.explained_variance_ * weight / unbiasing(weight))
         return values
 
     @property
     def noise_variance_(self) -> Any:
         """As in scikit-learn: the mean of the min(n, p) - k eigenvalues that were left out, with divisor n - 1."""
-        model = self._model
-        k, p, n = model.n_components, np.count_nonzero(model.gain), model.report.total_weight
+        model = self.model_
+        k, p, n = model.n_components, _live_features(model), model.report.total_weight
         left_out = float(np.nanmax(model.noise_variance)) * (p - k) * unbiasing(n)
         return left_out / max(min(n, p) - k, 1) if k < min(n, p) else 0.0
 
     @property
     def _density(self) -> Model:
         """scikit-learn's, except that the noise has a floor where theirs is singular."""
-        model = self._model
+        model = self.model_
         noise = max(self.noise_variance_, float(np.nanmax(model.noise_variance)))
         lengths = np.sqrt(np.maximum(model.explained_variance - noise, 0))
         return replace(

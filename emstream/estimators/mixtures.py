@@ -1,14 +1,12 @@
 """The models of several clusters, each with a subspace of its own."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from emstream.arrays import Array
 from emstream.estimators.density import DensityEstimator, require_room_for
-from emstream.estimators.results import Result, along
+from emstream.estimators.results import DOUBLE, Result, along
 from emstream.estimators.transformer import Transformer, twice_readable
 from emstream.models.rowwise import Predict
 from emstream.options import FitOptions
@@ -18,7 +16,7 @@ from emstream.workflows import apply
 
 @dataclass(eq=False, repr=False)
 class Predictor(DensityEstimator):
-    n_components: int | float | None = 1
+    n_components: int | float | str | None = 1
     n_clusters: int = 1
     _: KW_ONLY
     n_init: int = FitOptions.restarts
@@ -27,17 +25,17 @@ class Predictor(DensityEstimator):
     @property
     def weights_(self) -> Array:
         """(M,) each cluster's share of the samples."""
-        return self._model.weights
+        return self.model_.weights
 
     @property
     def means_(self) -> Array:
         """(M, p)."""
-        return self._model.mean
+        return self.model_.mean
 
     def predict(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Each row's most probable label; -1, or empty text, where its probability is below `reject`."""
-        labels = Predict(self._model, reject=self.reject).labels
-        workflow = partial(apply.predict, self._model, reject=self.reject)
+        labels = Predict(self.model_, reject=self.reject).labels
+        workflow = partial(apply.predict, self.model_, reject=self.reject)
         return self._applied(workflow, X, out, overwrite, Result("label", dtype=labels.dtype))
 
     def predict_proba(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
@@ -50,16 +48,24 @@ class Predictor(DensityEstimator):
 
     def _posterior(self, name: str, X: Any, out: Location | None, overwrite: bool) -> Any:
         """Never a DataFrame, because scikit-learn's scorers index it by position."""
-        model, classes = self._model, self._model.classes
+        model, classes = self.model_, self.model_.classes
         require_room_for(name, out)
         choices = along("cluster", model.n_clusters) if classes is None else along("class", len(classes), classes)
-        result = Result(name, choices, np.float64, framed=False)
+        result = Result(name, choices, DOUBLE, framed=False)
         return self._applied(partial(apply.predict, model, reject=self.reject), X, out, overwrite, result)
 
 
 @dataclass(eq=False, repr=False)
 class _Mixture(Predictor, Transformer):
+    n_clusters: int = 2
+
     _estimator_type = "density_estimator"
+
+    def __sklearn_tags__(self) -> Any:
+        """scikit-learn reads from a classifier's tags whether `predict_proba` has two columns."""
+        from sklearn.utils import ClassifierTags
+
+        return replace(super().__sklearn_tags__(), classifier_tags=ClassifierTags(multi_class=self.n_clusters != 2))
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """`fit`, then `predict`."""

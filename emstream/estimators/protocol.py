@@ -38,7 +38,7 @@ class Parameters:
     def __repr__(self) -> str:
         shown = (
             f"{item.name}={_shown(value) if item.repr else '...'}"
-            for item in dataclasses.fields(self)
+            for item in sorted(dataclasses.fields(self), key=lambda item: item.kw_only is True)
             if type(value := getattr(self, item.name)) is not type(item.default) or value != item.default
         )
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -22,6 +22,7 @@ from emstream.workflows.context import Context
 Workflow: TypeAlias = Callable[[Any, Context, Location | None], Arrays]
 
 NO_AXES = Features(())
+DOUBLE = np.dtype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,14 @@ class Result:
 
     name: str
     features: Features | None = NO_AXES  # of each row; None for the input's own
-    dtype: Any = None  # None for the input's precision
+    dtype: np.dtype[Any] | None = None  # None for the input's precision
     columns: Sequence[str] | None = None  # in pandas, instead of the features' labels
     framed: bool = True  # whether pandas input gives pandas
 
     def precision(self, given: Input) -> np.dtype[Any]:
         """Files give what the commands write, and float32 arrays stay float32, as in scikit-learn."""
         if self.dtype is not None:
-            return np.dtype(self.dtype)
+            return self.dtype
         single = given.source.dtype == np.float32 and (self.features is None or not is_location(given.data))
         return np.dtype(np.float32 if single else np.float64)
 

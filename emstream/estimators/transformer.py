@@ -33,7 +33,7 @@ class Transformer(DensityEstimator):
         """(n, k) scores. A mixture gives (n, 1 + k): the most probable cluster, then the coordinates in it."""
         names, container = list(self.get_feature_names_out()), self._container()
         result = Result("scores", along("component", len(names)), columns=names, framed=container != "default")
-        scores = self._applied(partial(_encode, self._model, bool(self.whiten)), X, out, overwrite, result)
+        scores = self._applied(partial(_encode, self.model_, bool(self.whiten)), X, out, overwrite, result)
         return scores if scores is None or container in (None, "default") else _as_table(scores, names, container)
 
     def fit_transform(
@@ -44,7 +44,7 @@ class Transformer(DensityEstimator):
 
     def inverse_transform(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Rows of the data's own shape, from what `transform` returned or wrote."""
-        model = self._model
+        model = self.model_
         if is_xarray(X) and "component" in X.dims:
             X = open_array(X, sample_axes=[name for name in X.dims if name != "component"])
         if is_location(X):
@@ -55,7 +55,7 @@ class Transformer(DensityEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of `transform`'s columns, such as pca0 and pca1."""
-        model, prefix = self._model, type(self).__name__.lower()
+        model, prefix = self.model_, type(self).__name__.lower()
         if input_features is not None:
             if model.features.names not in (None, list(input_features)):
                 raise InputError("input_features is not equal to feature_names_in_. Leave it out.")
@@ -82,8 +82,8 @@ class Transformer(DensityEstimator):
         """By their paths, since a file of scores says itself whether they were whitened."""
         with python_errors():
             context = replace(self._context(), overwrite=overwrite)
-            arrays = apply.decode(self._model, X, context, out, bool(self.whiten))
-        return arrays["data"].reshape(-1, *self._model.features.shape) if out is None else None
+            arrays = apply.decode(self.model_, X, context, out, bool(self.whiten))
+        return arrays["data"].reshape(-1, *self.model_.features.shape) if out is None else None
 
 
 def twice_readable(X: Any) -> Any:

@@ -13,7 +13,9 @@ from emstream.arrays import Array
 from emstream.models.assembly import unbiasing
 from emstream.models.density import Density
 from emstream.models.model import Model
-from emstream.models.moments import EPSILON, divide
+from emstream.models.moments import divide
+
+_NEGLIGIBLE = 1e-10  # of the strongest factor: what EM leaves of one that has died out
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Coder:
             return cls(divide(axes, deviations), axes * deviations)
         root = np.sqrt(density.gaussians.noise)[:, None]
         turn, signal, axes = np.linalg.svd(density.gaussians.loadings / root, full_matrices=False)
-        present = signal > 16 * EPSILON * signal.max(axis=1, keepdims=True, initial=0.0)
+        present = signal > _NEGLIGIBLE * signal.max(axis=1, keepdims=True, initial=0.0)
         unit = 1 / np.sqrt((1 + signal**2) * unbiasing(model.report.total_weight))
         factors = np.where(present, unit if whiten else signal / (1 + signal**2), 0.0)[..., None]
         return cls(turn @ (factors * axes) / root, turn @ divide(axes, factors) * root)

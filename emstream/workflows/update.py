@@ -1,5 +1,6 @@
 """Folding new rows into a model without the old ones: from a store, batch by batch, or from an iterator."""
 
+import copy
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -24,6 +25,8 @@ from emstream.workflows.provenance import saved_option
 from emstream.workflows.reading import opened
 
 _WARM_UP_ROWS = 8  # for each mean and axis in the model
+_QUEUED_ROWS = 256  # at most; and
+_QUEUED_CELLS = 2**21
 
 
 def update(
@@ -90,11 +93,7 @@ class Stream:
 
     def add(self, batch: object, context: Context, sample_weight: Any = None) -> Model:
         with opened(batch, context, self.model) as source:
-            options = replace(self.options, solver="online", sample_weight=sample_weight)
-            if (earlier := self.model) is not None:
-                options = replace(
-                    options, feature_weight=earlier.feature_weight, feature_mask=earlier.preprocessing.feature_mask
-                )
+            options, earlier = self.options_with(sample_weight), self.model
             context = replace(context, resources=replace(context.resources, checkpoint=None))
             rows = sum(map(len, self._held)) + source.shape[0]
             if (earlier is None or self._held) and rows <= self._warm_up(source):
@@ -104,6 +103,15 @@ class Stream:
                 held, model = [], self._beyond_warm_up(source, options, context)
         self._held, self.model = held, model if earlier is None else _continuing(model, earlier)
         return self.model
+
+    def options_with(self, sample_weight: Any) -> FitOptions:
+        """For the next batch. Arrays that the first one named are taken from the model."""
+        options = replace(self.options, solver="online", sample_weight=sample_weight)
+        if self.model is None:
+            return options
+        return replace(
+            options, feature_weight=self.model.feature_weight, feature_mask=self.model.preprocessing.feature_mask
+        )
 
     def _warm_up(self, source: Source) -> int:
         return _WARM_UP_ROWS * self.options.clusters * (int(self.options.k or min(source.shape[1], 64)) + 2)
@@ -115,6 +123,41 @@ class Stream:
         return _fitted(source, options, context, self.model)
 
 
+@dataclass(eq=False)
+class Queue:
+    """Small batches wait until there are enough rows to be worth a step. Looking at the model changes no later one."""
+
+    stream: Stream
+    _waiting: list[Tile] = field(default_factory=list, init=False)
+    _resources: Resources = field(default_factory=Resources, init=False)
+    _preview: Model | None = field(default=None, init=False)
+
+    def add(self, batch: object, context: Context, sample_weight: Any = None) -> None:
+        with opened(batch, context, self.stream.model) as source:
+            enough = min(_QUEUED_ROWS, _QUEUED_CELLS // source.shape[1])
+            waits = self.stream.model is not None and source.shape[0] < enough
+            if waits:
+                self._waiting.append(_in_memory(source, self.stream.options_with(sample_weight), context))
+                self._resources = Resources(memory=context.resources.memory, threads=context.resources.threads)
+            self._preview = None
+            if self._waiting and (not waits or sum(map(len, self._waiting)) >= enough):
+                self._fold_into(self.stream, context)
+                self._waiting = []
+            if not waits:
+                self.stream.add(source, context, sample_weight)
+
+    @property
+    def model(self) -> Model | None:
+        """Of all rows so far, the waiting ones included."""
+        if self._waiting and self._preview is None:
+            self._preview = self._fold_into(copy.copy(self.stream), Context(resources=self._resources))
+        return self._preview or self.stream.model
+
+    def _fold_into(self, stream: Stream, context: Context) -> Model:
+        source, options = _joined(self._waiting, stream.options)
+        return stream.add(source, context, options.sample_weight)
+
+
 def _fitted(source: Source, options: FitOptions, context: Context, past: Model | None) -> Model:
     with fitting(source, options, context, past, lenient=True) as model:
         return model
@@ -123,8 +166,10 @@ def _fitted(source: Source, options: FitOptions, context: Context, past: Model |
 def _in_memory(source: Source, options: FitOptions, context: Context) -> Tile:
     dataset = gather(source, options, context.read).dataset
     rows, columns = (slice(0, size) for size in dataset.source.shape)
+    prepared = dataset.read_rows(rows, Scratch())
+    dataset.refuse_bad_cells(prepared, 0)
     values: Array = Tile(dataset.source.read(rows, columns, Scratch())).dense().values.copy()
-    return Tile(values, np.ones(len(values)) if dataset.weights is None else np.array(dataset.weights[rows], float))
+    return Tile(values, np.ones(len(values)) if prepared.weights is None else prepared.weights.copy())
 
 
 def _joined(tiles: list[Tile], options: FitOptions) -> tuple[Source, FitOptions]:
@@ -138,14 +183,14 @@ def fit_blocks(blocks: Iterable[object], options: FitOptions, context: Context) 
         raise InputError(
             "Blocks from an iterator cannot be matched with weights or labels. Use partial_fit, or a store."
         )
-    stream, quiet = Stream(options), replace(context, listener=ignore)
+    queue, quiet = Queue(Stream(options)), replace(context, listener=ignore)
     local = Resources(memory=context.resources.memory, threads=context.resources.threads)
     with replace(quiet, resources=local).running() as (running, _):
         for block in blocks:
             if getattr(block, "shape", (1,))[:1] != (0,):
-                stream.add(block, running)
-    if stream.model is None:
+                queue.add(block, running)
+    if (model := queue.model) is None:
         raise InputError("The iterator gave no rows. Pass a fresh one: an iterator can be read only once.")
-    for notice in stream.model.report.notices:
+    for notice in model.report.notices:
         context.say(notice)
-    return stream.model
+    return model
