@@ -68,6 +68,9 @@ class DenseSource(Source):
     def fingerprint(self) -> str:
         return self.grid.fingerprint()
 
+    def as_grid(self) -> Grid | None:
+        return self.grid if self._plain else None
+
     def prefetch(self, rows: slice) -> None:
         for box, _ in self._pieces(rows, slice(0, self.shape[1])):
             self.grid.prefetch(box)

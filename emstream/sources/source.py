@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emstream.arrays import Matrix, Scratch, Vector
 from emstream.sources.layout import Layout
+
+if TYPE_CHECKING:
+    from emstream.sources.grid import Grid
 
 # Rough seconds per decoded GiB on one thread. Constants, not timings: a plan must not vary from run to run.
 IN_MEMORY, UNCOMPRESSED, FAST_CODEC, SLOW_CODEC, REMOTE = 0.0, 0.15, 1.0, 2.5, 10.0
@@ -63,6 +66,10 @@ class Source(ABC):
 
     def companion(self, name: str) -> Vector | None:
         """The array or table column called `name` that is stored beside the data, flattened; None if there is none."""
+        return None
+
+    def as_grid(self) -> "Grid | None":
+        """The array behind the matrix, if there is one whose first axis is the rows and whose others are the columns."""
         return None
 
     def prefetch(self, rows: slice) -> None:  # noqa: B027

@@ -1,11 +1,12 @@
 """A one-time copy into row order, for matrices whose stored layout makes a block of rows too dear to read."""
 
+import itertools
 import math
 import operator
 import shutil
 import tempfile
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +18,8 @@ from emstream.sources.decoding.files import no_room
 from emstream.sources.decoding.raw import RawGrid
 from emstream.sources.decoding.temporary import TemporaryFile
 from emstream.sources.dense import DenseSource
-from emstream.sources.layout import Layout
+from emstream.sources.grid import box_shape
+from emstream.sources.layout import Box, Layout
 from emstream.sources.source import Source
 from emstream.sources.sparse import Compressed, SparseSource, runs
 from emstream.text import format_bytes
@@ -65,39 +67,63 @@ def restage(source: Source, budget: int, run: Callable[[Callable[[], Source]], S
 
     `run` makes the call that copies, here or on a worker.
     """
-    height, width = _tile(source, budget)
-    needed, task = _disk_bytes(source, height), f"copy {source.name} into row order"
+    tile = _tile(_Cells(source), budget)
+    needed, task = _disk_bytes(source, tile[0]), f"copy {source.name} into row order"
     if needed > (free := shutil.disk_usage(tempfile.gettempdir()).free):
         raise no_room(task, f"that takes {format_bytes(needed)}, and {format_bytes(free)} is free")
     file = TemporaryFile()
     try:
         copier = _copy_sparse if source.storage.sparse else _copy_dense
-        return StagedSource(source, run(partial(copier, source, file, height, width, budget)), file)
+        return StagedSource(source, run(partial(copier, source, file, tile, budget)), file)
     except BaseException:
         file.remove()
         raise
 
 
-def _tile(source: Source, budget: int) -> tuple[int, int]:
-    """The rows and columns to read at once: whole chunks if they fit, as wide and then as tall as is useful."""
-    n, p = source.shape
+class _Cells:
+    """A source with its feature axes kept apart where it can, since a chunk of a map is no run of columns."""
 
-    def cost(rows: int, columns: int) -> int:
-        return source.read_bytes(rows, columns) + (32 * rows if source.storage.sparse else 0)  # row pointers
+    def __init__(self, source: Source) -> None:
+        grid = source.as_grid()
+        self.source, self._grid = source, grid if grid and grid.chunks and len(grid.shape) > 2 else None
+        self.shape = self._grid.shape if self._grid else source.shape
+        chunk = (self._grid and self._grid.chunks) or (source.storage.row_chunk, source.storage.column_chunk)
+        self.chunk = tuple(map(min, chunk, self.shape))
 
-    unit = height, width = min(n, source.storage.row_chunk), min(p, source.storage.column_chunk)
-    while cost(height, width) > budget:
-        if height * width <= _FEWEST_CELLS:
+    def read(self, box: Box, scratch: Scratch) -> Array:
+        cells = (
+            self._grid.read(box, scratch, "source.cells") if self._grid else self.source.read(box[0], box[1], scratch)
+        )
+        return np.asarray(cells, self.source.dtype)
+
+    def read_bytes(self, tile: Sequence[int]) -> int:
+        source, cells = self.source, math.prod(tile)
+        if self._grid:
+            return self._grid.read_bytes(cells) + cells * source.dtype.itemsize * (self._grid.dtype != source.dtype)
+        return source.read_bytes(tile[0], tile[1]) + (32 * tile[0] if source.storage.sparse else 0)  # row pointers
+
+
+def _tile(cells: _Cells, budget: int) -> tuple[int, ...]:
+    """The box to read at once: whole chunks if they fit, as wide and then as tall as is useful."""
+    tile = list(cells.chunk)
+    while (cost := cells.read_bytes(tile)) > budget:
+        if math.prod(tile) <= _FEWEST_CELLS:
             raise InputError(
-                f"Reading {source.name} ({source.storage.description}) takes at least "
-                f"{format_bytes(cost(height, width))}, but only {format_bytes(budget)} is left for it. "
+                f"Reading {cells.source.name} ({cells.source.storage.description}) takes at least "
+                f"{format_bytes(cost)}, but only {format_bytes(budget)} is left for it. "
                 "Raise --memory, or write it again in smaller chunks."
             )
-        height, width = (-(-height // 2), width) if height > 1 else (1, -(-width // 2))
-    if (height, width) != unit:
-        return height, width
-    width = _largest(width, p, lambda columns: cost(height, columns) <= budget)
-    return _largest(height, n, lambda rows: width == p and cost(rows, p) <= min(budget, _AMPLE_BYTES)), width
+        axis = next(axis for axis, size in enumerate(tile) if size > 1)
+        tile[axis] = -(-tile[axis] // 2)
+
+    def fits(axis: int, size: int) -> bool:
+        return cells.read_bytes([*tile[:axis], size, *tile[axis + 1 :]]) <= min(budget, max(cost, _AMPLE_BYTES))
+
+    for axis in reversed(range(len(tile))) if tuple(tile) == cells.chunk else ():
+        tile[axis] = _largest(tile[axis], cells.shape[axis], partial(fits, axis))
+        if tile[axis] < cells.shape[axis]:
+            break
+    return tuple(tile)
 
 
 def _largest(unit: int, limit: int, fits: Callable[[int], bool]) -> int:
@@ -117,35 +143,44 @@ def _spans(start: int, stop: int, step: int) -> Iterator[slice]:
     return (slice(first, min(stop, first + step)) for first in range(start, stop, step))
 
 
-def _copy_dense(source: Source, file: TemporaryFile, height: int, width: int, budget: int) -> Source:
-    """Strips of columns are laid side by side within bands of rows, then each band is put in order where it lies.
+def _strips(shape: Sequence[int], tile: Sequence[int]) -> Iterator[tuple[Box, int]]:
+    """Each tile's box of features, and how many features come before it."""
+    before = 0
+    for box in itertools.product(*(_spans(0, size, step) for size, step in zip(shape[1:], tile[1:], strict=True))):
+        yield box, before
+        before += math.prod(box_shape(box))
+
+
+def _copy_dense(source: Source, file: TemporaryFile, tile: tuple[int, ...], budget: int) -> Source:
+    """Strips of features are laid side by side within bands of rows, then each band is put in order where it lies.
     So every write is long, however narrow the strips."""
-    (n, p), size = source.shape, source.dtype.itemsize
-    band_rows = max(1, min(budget, _AMPLE_BYTES) // (2 * p * size))  # a band of one row is in order already
-    scratch = Scratch()
-    for rows in _spans(0, n, height):
-        for columns in _spans(0, p, width):
-            tile = source.read(rows, columns, scratch)
+    cells, scratch = _Cells(source), Scratch()
+    (n, p), dtype = source.shape, source.dtype
+    band_rows = max(1, min(budget, _AMPLE_BYTES) // (2 * p * dtype.itemsize))
+
+    def place(band: slice, before: int) -> int:
+        return int((band.start * p + (band.stop - band.start) * before) * dtype.itemsize)
+
+    for rows in _spans(0, n, tile[0]):
+        for box, before in _strips(cells.shape, tile):
+            strip = cells.read((rows, *box), scratch)
             for band in _spans(rows.start, rows.stop, band_rows):
-                cells = tile[band.start - rows.start : band.stop - rows.start]
-                file.write(cells, (band.start * p + len(cells) * columns.start) * size)
-            del tile, cells
+                file.write(strip[band.start - rows.start : band.stop - rows.start], place(band, before))
+            del strip
     scratch = Scratch()
-    for rows in _spans(0, n, height) if width < p and band_rows > 1 else ():
+    for rows in _spans(0, n, tile[0]) if tile[1:] != cells.shape[1:] else ():
         for band in _spans(rows.start, rows.stop, band_rows):
-            ordered = scratch.take("band", (band.stop - band.start, p), source.dtype)
-            for columns in _spans(0, p, width):
-                strip = scratch.take("strip", ordered[:, columns].shape, source.dtype)
-                file.read_into(strip, (band.start * p + len(strip) * columns.start) * size)
-                ordered[:, columns] = strip
-            file.write(ordered, band.start * p * size)
-    return DenseSource(
-        RawGrid(file, 0, (n, p), source.dtype), Layout.plain(n, p), name=source.name, format=source.format
-    )
+            ordered = scratch.take("band", (band.stop - band.start, *cells.shape[1:]), dtype)
+            for box, before in _strips(cells.shape, tile):
+                strip = scratch.take("strip", (len(ordered), *box_shape(box)), dtype)
+                file.read_into(strip, place(band, before))
+                ordered[:, *box] = strip
+            file.write(ordered, place(band, 0))
+    return DenseSource(RawGrid(file, 0, (n, p), dtype), Layout.plain(n, p), name=source.name, format=source.format)
 
 
-def _copy_sparse(source: Source, file: TemporaryFile, height: int, width: int, budget: int) -> Source:
-    n, p = source.shape
+def _copy_sparse(source: Source, file: TemporaryFile, tile: tuple[int, ...], budget: int) -> Source:
+    (n, p), (height, width) = source.shape, tile
     copy = _CsrWriter(source, file, 0, (n, p), source.storage.nonzeros or 0)
     for rows in _spans(0, n, height):
         if width == p:

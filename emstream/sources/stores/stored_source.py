@@ -9,7 +9,7 @@ from emstream.sources.conventions.choosing import choose
 from emstream.sources.conventions.reading import Reading
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.dense import DenseSource, arrange, matrix_shape
-from emstream.sources.grid import digest
+from emstream.sources.grid import Grid, digest
 from emstream.sources.layout import Axis, Layout
 from emstream.sources.source import Source
 from emstream.sources.sparse import Compressed, SparseSource
@@ -48,6 +48,9 @@ class StoredSource(Source):
 
     def companion(self, name: str) -> Vector | None:
         return self._reading().companion(name)
+
+    def as_grid(self) -> Grid | None:
+        return self._cells.as_grid()
 
     def prefetch(self, rows: slice) -> None:
         with suppress(InputError, OSError):  # only a hint: the read itself reports what is wrong

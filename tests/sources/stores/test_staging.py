@@ -9,8 +9,11 @@ import pytest
 import scipy.sparse
 
 from emstream.errors import InputError, RunError
+from emstream.options import FitOptions
 from emstream.sources.decoding import chunked, temporary
 from emstream.sources.staging import restage
+from emstream.workflows.context import Context
+from emstream.workflows.fit import fit
 from tests.sources.stores.reading import flattened, numbers, opened, peak_bytes, read, write_hdf5, write_sparse
 
 FRAMES = numbers((400, 64, 64), "u2")
@@ -34,7 +37,7 @@ def tall(tmp_path_factory):
     return opened(write_hdf5(path, FRAMES, chunks=(400, 8, 8), compression="gzip", compression_opts=1))
 
 
-@pytest.mark.parametrize(("budget", "decodes"), [(2**30, 64), (1_500_000, 64), (600_000, 128)])
+@pytest.mark.parametrize(("budget", "decodes"), [(2**30, 64), (1_500_000, 64), (300_000, 64), (210_000, 128)])
 def test_tall_chunks_are_copied_within_the_budget(tall, monkeypatch, budget, decodes):
     read(tall, slice(0, 1), slice(0, 1))
     calls, decode, staged = [], chunked.decode, []
@@ -44,10 +47,20 @@ def test_tall_chunks_are_copied_within_the_budget(tall, monkeypatch, budget, dec
     assert (len(calls), staged[0].storage.row_chunk) == (decodes, 1)
 
 
-def test_several_rows_of_chunks_with_ragged_edges(tmp_path):
-    array = numbers((1000, 700))
-    source = opened(write_hdf5(tmp_path / "a.h5", array, chunks=(330, 30), compression="gzip", compression_opts=1))
-    np.testing.assert_array_equal(read(restage(source, 400_000)), array)
+@pytest.mark.parametrize("axes", [(0,), (1,)])
+@pytest.mark.parametrize(("shape", "chunks"), [((1000, 700), (330, 30)), ((500, 20, 35), (330, 3, 10))])
+def test_several_rows_of_chunks_with_ragged_edges(tmp_path, shape, chunks, axes):
+    array = numbers(shape, ">f4")
+    path = write_hdf5(tmp_path / "a.h5", array, chunks=chunks, compression="gzip", compression_opts=1)
+    np.testing.assert_array_equal(read(restage(opened(path, sample_axes=axes), 400_000)), flattened(array, axes))
+
+
+@pytest.mark.parametrize("solver", ["auto", "accelerated"])
+def test_a_fit_decodes_a_tall_chunk_at_most_twice_a_pass(tall, monkeypatch, solver):
+    calls, decode = [], chunked.decode
+    monkeypatch.setattr(chunked, "decode", lambda *arguments: calls.append(1) or decode(*arguments))
+    model = fit(tall, FitOptions(k=2, solver=solver, max_passes=4), Context())
+    assert 64 <= len(calls) <= 2 * 64 * model.report.passes
 
 
 @pytest.mark.parametrize(
