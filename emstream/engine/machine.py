@@ -74,7 +74,7 @@ class _BlasLimit:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
+        self._holders = self._modules = 0
         self._controller: Any = None
         self._limit: Any = None
 
@@ -82,7 +82,8 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._controller = self._controller or ThreadpoolController()
+                if self._modules != len(sys.modules):  # a new module may have loaded a BLAS of its own
+                    self._controller, self._modules = ThreadpoolController(), len(sys.modules)
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._holders += 1
         try:

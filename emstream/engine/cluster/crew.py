@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from distributed import Future, KilledWorker
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from emstream.engine.cluster.link import POLL, Link, Request, how_to_wait_longer, timeout
 from emstream.engine.cluster.tasks import entry_point

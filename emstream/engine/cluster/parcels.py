@@ -42,7 +42,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def pack(self, value: object) -> Parcel:
         self.dump(value)
-        return [np.frombuffer(data, np.uint8) for data in (self._stream.getvalue(), *(b.raw() for b in self._buffers))]
+        frames = (memoryview(self._stream.getvalue()), *(buffer.raw() for buffer in self._buffers))
+        return [np.frombuffer(frame, np.uint8) for frame in frames]
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, StoredSource):

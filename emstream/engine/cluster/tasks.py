@@ -166,11 +166,12 @@ class _Stopped(RunError):
 def _turn(labels: list[Label], parcels: list[Parcel], threads: int) -> Iterator[_Turn]:
     """The job, which is in the last parcel, once there is memory to run it."""
     name = labels[-1][0]
-    with _counted(name), single_threaded_blas():
+    with _counted(name):
         opened = _open(labels, parcels, threads)
         scratch = opened.take_scratch()
         try:
-            yield _Turn(name, opened.value[0], opened.value[1], scratch)
+            with single_threaded_blas():
+                yield _Turn(name, opened.value[0], opened.value[1], scratch)
         finally:
             opened.scratches.put(scratch)
 
