@@ -7,6 +7,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.models.solution import Solution
+from emstream.options import MIXTURES
 from emstream.text import counted, listed
 
 APPROXIMATE = "This is an online estimate, so it is approximate. `emstream check` measures by how much."
@@ -70,6 +71,12 @@ def _of_the_data(model: Model) -> Iterator[str]:
 
 
 def _of_the_fit(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
+    yield from _of_collapse(solutions, model) if model.n_clusters > 1 else _of_rank(solutions, model)
+    if reseeds := sum(solution.reseeds for solution in solutions):
+        yield f"Restarted a cluster {counted(reseeds, 'time')}, because it had emptied or collapsed onto a few rows."
+
+
+def _of_rank(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
     rank = int(np.count_nonzero(model.explained_variance, axis=1).min())
     if rank < model.n_components:
         yield (
@@ -82,8 +89,22 @@ def _of_the_fit(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
             f"The components leave no variance over, so the noise variance rests on its floor, "
             f"{np.nanmin(model.noise_variance):.3g}, which then sets the likelihood. Lower -k to avoid that."
         )
-    if reseeds := sum(solution.reseeds for solution in solutions):
-        yield f"Restarted a cluster {counted(reseeds, 'time')}, because it had emptied or collapsed onto a few rows."
+
+
+def _of_collapse(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
+    """Names the classes, or without classes the clusters, that have no noise left."""
+    collapsed = [np.zeros(1, bool) if each.floored is None else each.floored.all(axis=1) for each in solutions]
+    if model.classes is None:
+        names = [f"cluster {cluster}" for cluster in np.flatnonzero(collapsed[0])]
+    else:
+        names = [f"class {name!r}" for name, own in zip(model.classes.tolist(), collapsed, strict=True) if own.any()]
+    if names:
+        more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+        yield (
+            f"The noise variance rests on its floor in {', '.join(names[:5])}{more} because the rows there are too few, "
+            f"repeated or exactly flat for k = {model.n_components}. The floor then sets the likelihood, and new rows "
+            f"will seldom be placed there. Lower -k{' or --clusters' * (model.kind in MIXTURES)}, or drop those rows."
+        )
 
 
 def _features(model: Model, columns: Array) -> str:

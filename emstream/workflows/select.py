@@ -21,6 +21,8 @@ from emstream.workflows.measure import Measurement, complete_log_likelihood, mea
 from emstream.workflows.reading import in_row_order, opened, unchanged
 
 _STRETCH = 2**16  # rows whose split is drawn at once
+_CLOSE = 1.0  # a larger difference in log-likelihood per row says little about its variance
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Candidate:
 @dataclass(frozen=True)
 class Selection:
     candidates: list[Candidate]
-    recommended: Candidate  # by held-out likelihood
+    recommended: Candidate  # the smallest whose held-out likelihood is within a standard error of the best
     best_bic: Candidate
     passes: float
 
@@ -64,15 +66,26 @@ def select(
         with in_row_order(source, executor, context) as in_order:
             trial = _Trial(in_order, wanted[-1], holdout, context)
             candidates = list(trial.candidates(wanted))
-    recommended = max(candidates, key=lambda candidate: round(candidate.held_out_log_likelihood, 9))
+    recommended = _recommended(candidates, trial.held_out_rows)
     return Selection(candidates, recommended, min(candidates, key=lambda candidate: candidate.bic), trial.passes)
+
+
+def _recommended(candidates: list[Candidate], rows: float) -> Candidate:
+    """When two models differ by d in mean training log-likelihood, one row's difference has a variance of about 2 d."""
+    best = max(candidates, key=lambda candidate: candidate.held_out_log_likelihood)
+
+    def is_as_good(candidate: Candidate) -> bool:
+        error = math.sqrt(2 * min(abs(best.log_likelihood - candidate.log_likelihood), _CLOSE) / rows)
+        return candidate.held_out_log_likelihood >= best.held_out_log_likelihood - error - _ROUNDING
+
+    return min(filter(is_as_good, candidates), key=lambda candidate: candidate.parameters)
 
 
 class _Trial:
     """Fits to the training rows, judged on the others."""
 
     def __init__(self, source: Source, options: FitOptions, holdout: float, context: Context) -> None:
-        self.context, self.passes = context, 0.0
+        self.context, self.passes, self.held_out_rows = context, 0.0, max(holdout * source.shape[0], 1.0)
         self.inputs = gather(source, options, context.read)
         self.weights = [
             _Split(self.inputs.dataset.weights, source.shape[0], holdout, options.seed, side) for side in (False, True)

@@ -1,0 +1,150 @@
+"""The search for a good optimum of a mixture, on a sample in memory.
+
+Restarts from k-means++ are raced. EM cannot move a cluster from where there are too many to where there are too few, so
+the winner then goes through rounds: clusters are added where rows fit badly, and after some EM steps as many are merged
+away. Entrants are judged by their likelihood, less what they owe to clusters that fit a few rows too well.
+"""
+
+import zlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.blocks import split_evenly
+from emstream.engine.dataset import Tile
+from emstream.engine.passes import Pass
+from emstream.models.centring import centre_densely
+from emstream.models.density import Density
+from emstream.models.expectation import Expect
+from emstream.models.gaussians import Gaussians, Inference
+from emstream.models.maximisation import maximise
+from emstream.models.moments import Frame
+from emstream.solvers.cells import Points, k_means, local_models, neighbourhoods
+from emstream.solvers.in_memory import summarise
+from emstream.solvers.merging import merged, overfit
+from emstream.solvers.problem import Problem
+from emstream.solvers.recovery import on_floor
+from emstream.solvers.requests import expectation_pass
+from emstream.solvers.scouting import misfit
+
+_STEPS = 8
+_SETTLED = 1e-3  # gain in log-likelihood per row, in an EM step
+_PROGRESS = 1e-2  # and in a round
+_MOST_ADDED = 8
+_LEAST_START_NOISE = 1e-4  # of the mean variance
+
+
+def added_clusters(clusters: int) -> int:
+    return min(max(clusters // 2, 2), _MOST_ADDED)
+
+
+def density_in(frame: Frame, gaussians: Gaussians) -> Density:
+    """For tiles of the features that take part."""
+    return Density(frame.size, np.arange(frame.size), frame.origin, frame.gain, gaussians)
+
+
+@dataclass(frozen=True, eq=False)
+class _Entrant:
+    gaussians: Gaussians
+    judged: Gaussians  # with no credit for noise that has fallen to its floor
+    score: float
+    rows: Array  # (M,) distinct rows in each cluster
+    errors: Array  # of each row
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    problem: Problem
+    frame: Frame
+    sample: Tile  # distinct rows of the features that take part, with weights that sum to 1
+    scratch: Scratch
+
+    @classmethod
+    def on(cls, problem: Problem, frame: Frame, rows: Tile) -> "Search":
+        """Equal rows become one, and empty rows go. If that leaves none, the mean stands in."""
+        weights = (np.ones(len(rows)) if rows.weights is None else rows.weights) * ~np.isnan(rows.values).all(axis=1)
+        if not weights.any():
+            rows, weights = Tile(frame.origin[None]), np.ones(1)
+        keys = [zlib.crc32(row.tobytes()) for row in rows.values]
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        weights = np.bincount(first[group], weights / weights.sum(), len(rows))
+        sample = Tile(rows.values, weights)
+        return cls(problem, frame, sample if weights.all() else sample[np.flatnonzero(weights)], Scratch())
+
+    def race(self) -> Gaussians:
+        options, entrants = self.problem.options, []
+        for restart in range(options.restarts if options.clusters > 1 else 1):
+            rng = self.problem.rng(restart)
+            start = self._climbed(self._local_models(k_means(self._points, options.clusters, rng), rng))
+            entrants = [max([*entrants, self._entrant(start)], key=lambda entrant: entrant.score)]
+        return entrants[0].gaussians
+
+    def improved(self, start: Gaussians) -> Gaussians:
+        """`restarts` also sets how long this goes on, and how many rounds in a row may bring nothing."""
+        options, rng = self.problem.options, self.problem.rng(self.problem.options.restarts)
+        best, idle = self._entrant(self._climbed(start)), 0
+        for _ in range(2 * options.restarts if options.clusters > 1 else 0):
+            more = self._entrant(self._climbed(self._with_more(best, rng)))
+            rival = self._entrant(self._climbed(merged(more.judged, more.rows, self._typical, options.clusters)))
+            idle = 0 if rival.score > best.score + _PROGRESS else idle + 1
+            best = rival if rival.score > best.score else best
+            if 2 * idle >= options.restarts:
+                break
+        return best.gaussians
+
+    @cached_property
+    def _points(self) -> Points:
+        rows = centre_densely(self.sample, self.frame.origin, Scratch())
+        mask = np.ones((1, self.frame.size), bool) if rows.observed is None else rows.observed
+        return Points(np.multiply(rows.cells, self.frame.gain, out=rows.cells), mask, np.asarray(self.sample.weights))
+
+    @cached_property
+    def _typical(self) -> float:
+        return float(np.median(self._points.weights))
+
+    def _local_models(self, members: Array, rng: np.random.Generator) -> Gaussians:
+        least_noise = _LEAST_START_NOISE * (self.frame.variance.mean() or 1.0)
+        return local_models(self._points, members, self.problem.k_in(self.frame), least_noise, rng)
+
+    def _with_more(self, best: _Entrant, rng: np.random.Generator) -> Gaussians:
+        """The new clusters start from neighbourhoods of many sizes, from a few rows to an average cluster's."""
+        old, (clusters, k, _) = best.gaussians, best.gaussians.shape
+        limits = np.log([2 * (k + 2), max(len(self.sample) / clusters, 2 * (k + 2))])
+        sizes = np.exp(rng.uniform(limits[0], limits[1], added_clusters(clusters))).astype(int)
+        new = self._local_models(neighbourhoods(self._points, best.errors, np.sort(sizes), rng), rng)
+        if self.problem.constraints(self.frame).shared_noise:
+            new = replace(new, noise=np.broadcast_to(old.noise[0], new.noise.shape))
+        names = ("weights", "mean", "loadings", "noise")
+        return Gaussians(*(np.concatenate([getattr(old, name), getattr(new, name)]) for name in names))
+
+    def _pass(self, gaussians: Gaussians) -> Pass:
+        inference = Inference(gaussians, self.frame.origin, self.frame.gain)
+        return replace(expectation_pass(self.problem, self.frame, inference), kernel=Expect(inference))
+
+    def _climbed(self, gaussians: Gaussians) -> Gaussians:
+        constraints, reached = self.problem.constraints(self.frame), -np.inf
+        gaussians = replace(gaussians, weights=gaussians.weights / gaussians.weights.sum())
+        for _ in range(_STEPS):
+            sums = summarise(self._pass(gaussians), self.sample, self.scratch)
+            gaussians = maximise(gaussians, sums, constraints).expanded(gaussians)
+            if abs(sums.log_likelihood - reached) < _SETTLED:
+                break
+            reached = sums.log_likelihood
+        return gaussians
+
+    def _entrant(self, gaussians: Gaussians) -> _Entrant:
+        floored, (clusters, k, p) = on_floor(self.problem, self.frame, gaussians), gaussians.shape
+        least = np.where(floored, np.inf, gaussians.noise).min(axis=0)
+        judged = replace(gaussians, noise=np.where(floored & np.isfinite(least), least, gaussians.noise))
+        density, score = density_in(self.frame, judged), 0.0
+        rows, errors = np.zeros(clusters), np.empty(len(self.sample))
+        for span in split_evenly(len(self.sample), self._pass(judged).tile):
+            cells, posterior = density.condition(self.sample[span], self.scratch)
+            shares, log_likelihood = posterior.responsibilities()
+            score += self._points.weights[span] @ log_likelihood
+            rows += shares.sum(axis=1)
+            errors[span] = misfit(judged, cells, posterior)[0]
+        score -= overfit(k, p, gaussians.weights, rows, self._typical).sum()
+        return _Entrant(gaussians, judged, score, rows, errors)
