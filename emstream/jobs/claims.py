@@ -1,0 +1,86 @@
+"""Holding all of a job's outputs from before the fit until the last of them is written."""
+
+import fnmatch
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+
+from emstream.engine.signals import signals_held
+from emstream.errors import InputError
+from emstream.jobs.job import Job, Place
+from emstream.outputs.ownership import is_ours
+from emstream.outputs.publish import hidden_stem
+from emstream.outputs.target import Location, Target
+from emstream.sources.locations import expand
+from emstream.sources.remote import is_url
+from emstream.workflows.context import Context
+
+
+@dataclass(frozen=True)
+class JobContext(Context):
+    """Workflows that claim one of the job's outputs get the job's own claim, which publishes later."""
+
+    held: Mapping[str, tuple[Target, ExitStack]] = field(default_factory=dict)
+
+    @contextmanager
+    def claim(self, out: Location | None, inputs: Sequence[str] = (), size: int = 0) -> Iterator[Target | None]:
+        if out is None or os.fspath(out) not in self.held:
+            with super().claim(out, inputs, size) as claimed:
+                yield claimed
+            return
+        target, own = self.held[os.fspath(out)]
+        try:
+            yield target
+        except OSError:
+            with own:  # which says what was not written
+                raise
+
+    @contextmanager
+    def holding(self, sizes: Mapping[Place, int]) -> Iterator["JobContext"]:
+        """A clean exit publishes what was written, the first place last, and no signal comes between them."""
+        with ExitStack() as unhurried, ExitStack() as stack:
+            held = {}
+            for place, size in sizes.items():
+                make_dated_folders(place)
+                own = stack.enter_context(ExitStack())
+                target = own.enter_context(self.claim(place.location, size=size))
+                assert target is not None
+                held[place.location] = (target, own)
+            yield replace(self, held=held)
+            unhurried.enter_context(signals_held([]))
+
+
+def make_dated_folders(place: Place) -> None:
+    """No other folder is made: a missing one may be a disk that is not mounted."""
+    if not is_url(place.location) and os.path.isdir(place.root):
+        with suppress(OSError):  # the claim explains
+            os.makedirs(os.path.dirname(place.location), exist_ok=True)
+
+
+def require_folders(job: Job) -> None:
+    """What can be known without writing."""
+    for name, place in job.written.items():
+        if not is_url(place.location) and not os.path.isdir(place.root):
+            raise InputError(f"Cannot write the {name}: there is no folder {place.root}. Create it, or choose another.")
+        if not is_url(place.location) and not os.access(place.root, os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write the {name} in {place.root}. Choose a folder that you can write to.")
+
+
+def inputs_of(job: Job) -> list[str]:
+    """A glob leaves out what this job itself has written, on any date."""
+    paths = []
+    for given in job.data:
+        matches = expand(given, job.read.storage_options)
+        paths += matches if matches == [given] else [path for path in matches if not _is_written_by(job, path)]
+    if not paths:
+        raise InputError("data matches only this job's own outputs. Check the pattern.")
+    return paths
+
+
+def _is_written_by(job: Job, path: str) -> bool:
+    if is_url(path):
+        return any(fnmatch.fnmatchcase(path.rstrip("/"), place.pattern) for place in job.outputs.values())
+    folder, name = os.path.split(path := os.path.normpath(path))
+    named = [key for key, place in job.written.items() if fnmatch.fnmatchcase(path, os.path.normpath(place.pattern))]
+    return "checkpoint" in named or (bool(named) and is_ours(path, os.path.join(folder, f"{hidden_stem(name)}.seal")))

@@ -1,0 +1,120 @@
+"""What one run of a job tells its monitors: log lines as it goes, and a record at the end."""
+
+import datetime
+import json
+import math
+import platform
+import re
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, cast
+
+from emstream.engine.events import Event, Notice, PassFinished, Planned
+from emstream.engine.machine import peak_memory
+from emstream.errors import NOT_CONVERGED, BusyError, EmstreamError, Interrupted
+from emstream.jobs.placeholders import Environment
+from emstream.sources.remote import redact
+from emstream.text import format_bytes, printable
+from emstream.version import VERSION
+
+Log: TypeAlias = Callable[[str, str], None]  # takes the level and the whole line
+
+RECORD_VERSION = 1
+_ENDINGS = {NOT_CONVERGED: "not_converged", BusyError.exit_status: "busy", 130: "interrupted", 143: "interrupted"}
+
+
+class Journal:
+    """A listener too. Every key of the record is always there, and is None where nothing is known."""
+
+    def __init__(self, job: str, environment: Environment, log: Log) -> None:
+        self.environment, self._log, self._started = environment, log, time.perf_counter()
+        self._facts: dict[str, Any] = {"emstream_record": RECORD_VERSION, "job": job}
+        self._facts |= dict.fromkeys(("status", "exit_status", "error", "started", "finished", "seconds"))
+        self._facts |= dict.fromkeys(("peak_memory", "converged", "passes", "residual", "log_likelihood"))
+        self._facts |= dict.fromkeys(("n_samples", "n_features", "explained_variance", "explained_variance_ratio"))
+        self._facts |= dict.fromkeys(("previous", "warm_start", "drift", "plan", "outputs", "provenance"))
+        self._facts |= {"notices": [], "host": platform.node(), "version": VERSION}
+        self.begin()
+
+    def begin(self) -> None:
+        self._started = time.perf_counter()
+        self.note(started=_now())
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            self.say(event.text)
+        elif isinstance(event, Planned):
+            self.note(plan=dict(event.plan))
+            plan = event.plan
+            self._write("DEBUG", f"Solver {plan['solver']}; planned peak memory {format_bytes(plan['peak_memory'])}.")
+        elif isinstance(event, PassFinished) and self._facts["converged"] is None:  # later ones write the outputs
+            self.note(passes=event.number, residual=event.residual, log_likelihood=event.log_likelihood)
+            residual = f", residual {event.residual:.2e}" * math.isfinite(event.residual)
+            self._write("INFO", f"pass {event.number}: {event.seconds:.2f} s{residual}")
+
+    def note(self, **facts: Any) -> None:
+        self._facts |= facts
+
+    def say(self, text: str, level: str = "INFO") -> None:
+        if text not in self._facts["notices"]:
+            self._facts["notices"].append(text)
+            self._write(level, text)
+
+    def succeed(self, status: str) -> None:
+        exit_status = NOT_CONVERGED if self._facts["converged"] is False else 0
+        self._end(_ENDINGS.get(exit_status, status), exit_status)
+
+    def fail(self, error: BaseException) -> None:
+        """The first failure decides the status."""
+        self._write("ERROR", explanation := _explained(error))
+        if self._facts["error"] is None:
+            exit_status = error.exit_status if isinstance(error, EmstreamError | Interrupted) else 1
+            self.note(error=explanation)
+            self._end(_ENDINGS.get(exit_status, "failed"), exit_status)
+
+    def _end(self, status: str, exit_status: int) -> None:
+        self.note(status=status, exit_status=exit_status, finished=_now(), peak_memory=peak_memory())
+        self.note(seconds=time.perf_counter() - self._started)
+
+    def sign_off(self) -> None:
+        facts = self._facts
+        level = "ERROR" if facts["exit_status"] else "INFO"
+        self._write(level, f"{facts['status']} after {facts['seconds']:.2f} s; exit status {facts['exit_status']}.")
+
+    @property
+    def status(self) -> str | None:
+        return cast(str | None, self._facts["status"])
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """Strict JSON values, without secrets."""
+        plain = json.loads(json.dumps(self._facts), parse_constant=lambda _: None)
+        return dict(self.environment.hide(plain))
+
+    def _write(self, level: str, text: str) -> None:
+        for line in self.environment.hide(text).split("\n"):
+            self._log(level, printable(f"{_now()} {level} {self._facts['job']}: {line}"))
+
+
+def facts_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What a record takes from a model's summary."""
+    names = ("converged", "passes", "residual", "log_likelihood", "n_samples", "n_features", "provenance")
+    return {name: summary[name] for name in (*names, "explained_variance", "explained_variance_ratio")}
+
+
+def _now() -> str:
+    return datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+def _explained(error: BaseException) -> str:
+    if isinstance(error, EmstreamError | Interrupted):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Set `memory` to a size that this process may really use."
+    if isinstance(error, OSError):
+        return f"{_without_credentials(error)}. Check the disk, the path and its permissions, and run again."
+    return f"Unexpected {type(error).__name__}: {_without_credentials(error)}. Please report it, with the job file."
+
+
+def _without_credentials(error: BaseException) -> str:
+    return re.sub(r"\w+://[^\s'\"<>]+", lambda url: redact(url[0]), str(error))

@@ -1,0 +1,146 @@
+"""A job and its previous model: whether anything has changed, where to start, and how far the result has moved."""
+
+import dataclasses
+import glob
+import os
+from dataclasses import dataclass, replace
+
+from emstream.errors import InputError, RunError
+from emstream.jobs.job import Job, Place
+from emstream.jobs.journal import Journal
+from emstream.models.model import Model
+from emstream.options import FitOptions
+from emstream.outputs.model_file import is_model_file
+from emstream.outputs.publish import tree
+from emstream.outputs.rows import read_output_attrs
+from emstream.sources.locations import expand
+from emstream.sources.matching import disagreement
+from emstream.sources.remote import is_url, redact
+from emstream.sources.source import Source
+from emstream.workflows.companions import Inputs
+from emstream.workflows.compare import Comparison, compare, signed_like
+from emstream.workflows.context import Context
+from emstream.workflows.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, saved_option
+
+SIGNATURE = "job_digest"  # in a model's provenance
+_EFFORT = ("tol", "max_passes", "solver", *ARRAY_OPTIONS)  # options that may change without spoiling a warm start
+
+
+@dataclass(frozen=True)
+class Previous:
+    location: str
+    model: Model
+
+
+def signature(job: Job, inputs: Inputs, options: FitOptions, context: Context) -> str:
+    """Of all that decides the outputs, apart from the previous model. It is taken afresh at each call."""
+    source, init = inputs.dataset.source, None if options.init is None else context.load(options.init)
+    start = None if init is None else (init.weights, init.mean, init.components, init.loadings, init.noise_variance)
+    classes = None if inputs.classes is None else list(map(str, inputs.classes))
+    outputs = {name: redact(place.written) for name, place in job.outputs.items() if name != "model"}
+    data = (source.name, source.fingerprint(), inputs.digest(), classes, start)
+    return digest(data, plain_options(options), plain_reading(job.read), outputs, job.whiten, job.reruns.keep_signs)
+
+
+def current_model(job: Job, wanted: str, context: Context) -> Model | None:
+    """The job's model, if it and the other outputs are what a run would write now."""
+    place, *others = job.outputs.values()
+    try:
+        model = context.load(place.location)
+    except InputError:
+        return None
+    made_alike = model.provenance.get(SIGNATURE) == wanted and model.report.converged
+    return model if made_alike and all(_came_with(other, place, context) for other in others) else None
+
+
+def _came_with(other: Place, model: Place, context: Context) -> bool:
+    """The model is written last, so a younger output was edited, or is from a run that was killed before its end."""
+    if is_url(other.location):
+        return bool(read_output_attrs(other.location, context.read.storage_options))
+    if not os.path.exists(other.location):
+        return False
+    return is_url(model.location) or _changed_at(other.location) <= _changed_at(model.location)
+
+
+def _changed_at(path: str) -> int:
+    return max(os.stat(member).st_mtime_ns for member in tree(path))
+
+
+def previous_of(job: Job, context: Context, journal: Journal) -> Previous | None:
+    if (location := _latest(job.previous, context)) is None:
+        return None
+    try:
+        previous = Previous(location, context.load(location))
+    except InputError as error:
+        _cannot_compare(job, error, journal)
+        return None
+    journal.note(previous=redact(location))
+    return previous
+
+
+def _latest(place: Place, context: Context) -> str | None:
+    """The model at this place, or else the last that was written there on another date."""
+    if not is_url(place.location):
+        found = [place.location] if os.path.exists(place.location) else glob.glob(place.pattern)
+        return max(filter(os.path.exists, found), key=lambda path: (os.path.getmtime(path), path), default=None)
+    options = context.read.storage_options
+    try:
+        found = expand(place.pattern, options)
+    except InputError:
+        return None
+    found.sort(key=lambda url: url == place.location)
+    return next((url for url in reversed(found) if is_model_file(url, options)), None)
+
+
+def _cannot_compare(job: Job, error: InputError, journal: Journal) -> None:
+    if job.reruns.max_drift is not None or job.reruns.max_eigenvalue_change is not None:
+        raise RunError(
+            f"The drift has a limit, but cannot be measured. {error} Or move the previous model away to start afresh."
+        ) from error
+    journal.say(f"Going on without the previous model. {error}", "WARNING")
+
+
+def starting_options(
+    job: Job, options: FitOptions, source: Source, previous: Previous | None, journal: Journal
+) -> FitOptions:
+    """A model of other options could lead a mixture or a factor model to a worse optimum than a cold start would."""
+    journal.note(warm_start=False)
+    if previous is None or options.init is not None or not job.reruns.warm_start:
+        return options
+    model, wanted = previous.model, plain_options(options)
+    changed = [name for name, value in wanted.items() if name not in _EFFORT and saved_option(model, name) != value]
+    if model.n_features != source.shape[1] or disagreement(source.layout.features, model.features):
+        changed.append("features")
+    if changed:
+        journal.say(f"Starting cold, since the previous model differs in its {', '.join(changed)}.")
+        return options
+    journal.say(f"Starting from {redact(previous.location)}.")
+    journal.note(warm_start=True)
+    return replace(options, init=previous.location)
+
+
+def continued(job: Job, model: Model, previous: Previous | None, journal: Journal) -> Model:
+    """The model with its signs continuous, unless it has drifted too far."""
+    if previous is None:
+        return model
+    try:
+        drift = compare(previous.model, model)
+    except InputError as error:
+        _cannot_compare(job, error, journal)
+        return model
+    journal.note(drift=dataclasses.asdict(drift))
+    journal.say(
+        f"Drift from the previous model: principal angles up to {drift.max_angle:.3g} degrees, "
+        f"eigenvalues by up to {100 * drift.max_eigenvalue_change:.3g}%."
+    )
+    _require_small(drift, job)
+    return signed_like(model, previous.model) if job.reruns.keep_signs else model
+
+
+def _require_small(drift: Comparison, job: Job) -> None:
+    for key, found in (("max_drift", drift.max_angle), ("max_eigenvalue_change", drift.max_eigenvalue_change)):
+        if (limit := getattr(job.reruns, key)) is not None and not found <= limit:
+            raise RunError(
+                f"The drift is {found:.3g}, above {key} = {limit:g}, so the previous outputs are kept. "
+                f"Check the data; to accept it, run once with a higher --{key.replace('_', '-')}."
+            )

@@ -1,0 +1,154 @@
+"""The keys of a job file and the type of each. Every problem in a file is reported at once."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+
+from emstream.errors import InputError
+from emstream.jobs.placeholders import Environment
+from emstream.options import MISSING, MODEL_ALIASES, MODELS, NOISE, ROTATIONS, SOLVERS
+from emstream.sources.remote import redact
+
+
+@dataclass(frozen=True)
+class _Kind:
+    type: Any
+    wanted: str
+
+
+def _then(kind: Any, convert: Callable[[Any], Any]) -> Any:
+    return Annotated[kind, AfterValidator(convert)]
+
+
+def _choice(*names: str) -> _Kind:
+    return _Kind(Annotated[str, Field(pattern=f"^({'|'.join(names)})$")], f"one of {', '.join(names)}")
+
+
+def _axes(value: int | str | list[int | str]) -> tuple[int | str, ...]:
+    words = value if isinstance(value, list) else map(str.strip, str(value).split(","))
+    return tuple(int(word) if re.fullmatch(r"-?\d+", str(word)) else word for word in words)
+
+
+def _listed(value: str | list[str]) -> list[str]:
+    return [value] if isinstance(value, str) else value
+
+
+_Name = Annotated[str, Field(pattern=r"^[^\x00-\x1f]+$")]
+_FLAG = _Kind(bool, "true or false")
+_COUNT = _Kind(int, "a whole number")
+_NUMBER = _Kind(float, "a number")
+_TEXT = _Kind(_Name, "text in quotes")
+_PATH = _Kind(_Name, "a path in quotes (single quotes, if it has backslashes)")
+_ARRAY = _Kind(_Name, "the name of an array or column, a file, or FILE:NAME, in quotes")
+
+OUTPUTS = ("outputs.model", "outputs.scores", "outputs.report", "outputs.record")
+ARRAYS = ("sample_weight", "feature_weight", "feature_mask", "labels")
+KEYS = {
+    "data": _Kind(
+        _then(_Name | Annotated[list[_Name], Field(min_length=1)], _listed),
+        "a path, URL or glob in quotes (single quotes, if it has backslashes), or a list of them",
+    ),
+    "k": _Kind(int | float, "a number of components like 10, or a share of the variance like 0.95"),
+    "model": _choice(*MODELS, *MODEL_ALIASES),
+    "solver": _choice(*SOLVERS),
+    "missing": _choice(*MISSING),
+    "noise": _choice(*NOISE),
+    "rotation": _choice(*ROTATIONS),
+    "sample_axes": _Kind(_then(int | _Name | list[int | _Name], _axes), 'axes like [0, 1] or "time"'),
+    "storage_options": _Kind(dict[str, Any], "a table"),
+    "delimiter": _Kind(_then(str, lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)), "text"),
+    "memory": _Kind(str | int, 'a size like "512MiB"'),
+    "checkpoint": _Kind(Annotated[bool | _Name, Field(union_mode="left_to_right")], "a path, or false for none"),
+    "max_drift": _Kind(Annotated[float, Field(gt=0, le=90)], "an angle in degrees, above 0 and at most 90"),
+    "max_eigenvalue_change": _Kind(Annotated[float, Field(gt=0)], "a positive share, like 0.2 for 20%"),
+    **dict.fromkeys(("clusters", "restarts", "max_passes", "seed", "skip_rows", "threads", "workers"), _COUNT),
+    **dict.fromkeys(("missing_value", "normalize_total", "tol", "checkpoint_every"), _NUMBER),
+    **dict.fromkeys(("standardize", "center", "log1p", "transpose", "header", "row_labels", "dashboard"), _FLAG),
+    **dict.fromkeys(("warm_start", "keep_signs", "whiten", "overwrite"), _FLAG),
+    **dict.fromkeys(("dataset", "decimal", "encoding", "scheduler"), _TEXT),
+    **dict.fromkeys(("init", "previous", "scheduler_file", *OUTPUTS), _PATH),
+    **dict.fromkeys(ARRAYS, _ARRAY),
+}
+_NEGATED = {f"no_{key}": key for key in ("standardize", "center", "header", "row_labels")}
+_ALIASES = {
+    **_NEGATED,
+    **dict.fromkeys(("input", "inputs"), "data"),
+    **dict.fromkeys(("components", "n_components"), "k"),
+    **{key.removeprefix("outputs."): key for key in OUTPUTS[1:]},
+    "output": "outputs.model",
+    "outputs.whiten": "whiten",
+}
+_REQUIRED = {
+    "data": 'data is missing. Add a line like data = "frames.h5".',
+    "k": "k is missing. Add a line like k = 10, or k = 0.95 for a share of the variance.",
+    "outputs.model": 'outputs.model is missing. End the file with [outputs] and a line like model = "model.h5".',
+}
+
+
+def settings_of(document: Mapping[str, Any], environment: Environment | None, problems: list[str]) -> dict[str, Any]:
+    """The values by their keys in KEYS; None for one that is wrong. Variables expand if there is an environment."""
+    settings: dict[str, Any] = {}
+    for written, value in _flattened(document):
+        name = written.replace("-", "_")
+        if (key := _ALIASES.get(name, name)) not in KEYS:
+            problems.append(_unknown(written, value))
+        elif key in settings:
+            problems.append(f"{written} sets {key} a second time. Keep one of them.")
+        else:
+            try:
+                value = _checked(key, value, environment)
+                settings[key] = not value if name in _NEGATED else value
+            except InputError as error:
+                settings[key] = None
+                problems.append(f"{written} {error}")
+    return settings
+
+
+def missing(settings: Mapping[str, Any]) -> list[str]:
+    return [problem for key, problem in _REQUIRED.items() if key not in settings]
+
+
+def _flattened(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in document.items():
+        if key in ("outputs", "output") and isinstance(value, dict):
+            yield from ((f"outputs.{name}", item) for name, item in value.items())
+        else:
+            yield key, value
+
+
+def _checked(key: str, written: Any, environment: Environment | None) -> Any:
+    """What came from a variable is text, which may spell a number or a truth."""
+    secret, kind = key == "storage_options", KEYS[key]
+    value = written if environment is None else environment.expand(written, secret)
+    try:
+        return TypeAdapter(kind.type).validate_python(value, strict=value == written or value != value)
+    except ValidationError:
+        shown = "something else" if secret else _shown(written)
+        raise InputError(f"must be {kind.wanted}, but is {shown}.") from None
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list of other things" if value else "an empty list"
+    if isinstance(value, str):
+        return f"the text {redact(value)[:80]!r}"
+    return str(value).lower()
+
+
+def _unknown(written: str, value: object) -> str:
+    name, said = written.replace("-", "_").lower(), f"{written[:80]} is not a key of a job file."
+    if (bare := name.removeprefix("outputs.")) != name and name not in KEYS and _ALIASES.get(bare, bare) in KEYS:
+        return f"{said} Move {bare} above the [outputs] line."
+    names = {*KEYS, *_ALIASES, "outputs"} | {f"outputs.{key}" for key in KEYS if bare != name and "." not in key}
+    tails = {known.removeprefix("outputs."): known for known in names if ("." in known) == (bare != name)}
+    near = difflib.get_close_matches(bare[:80], tails, 1)
+    if isinstance(value, dict) and near[:1] not in (["outputs"], ["output"], ["storage_options"]):
+        return f"{said} The only tables are [outputs] and [storage_options]; write other keys above them."
+    if near:
+        return f"{said} Did you mean {near[0].replace('_', '-') if '-' in written else near[0]}?"
+    valid = (key.removeprefix("outputs.") for key in (OUTPUTS if bare != name else sorted(KEYS.keys() - OUTPUTS)))
+    return f"{said} The keys there are {', '.join(valid)}."
