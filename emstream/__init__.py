@@ -26,6 +26,8 @@ __all__ = [
     "inspect",
     "load",
     "open_array",
+    "report",
+    "run",
     "select",
 ]
 
@@ -36,6 +38,8 @@ _HOMES = {
     "estimators.messages": ("NotFittedError",),
     "estimators.mixtures": ("MixtureFA", "MixturePPCA"),
     "estimators.stored": ("open_array",),
+    "jobs": ("run",),
+    "plots": ("report",),
 }
 
 if TYPE_CHECKING:
@@ -45,6 +49,8 @@ if TYPE_CHECKING:
     from emstream.estimators.messages import NotFittedError
     from emstream.estimators.mixtures import MixtureFA, MixturePPCA
     from emstream.estimators.stored import open_array
+    from emstream.jobs import run
+    from emstream.plots import report
 else:
 
     def __getattr__(name):

@@ -20,6 +20,7 @@ from emstream.models.model import Model
 from emstream.models.remarks import convergence_message, heywood_message
 from emstream.options import FitOptions, ReadOptions, Resources
 from emstream.outputs.target import Location
+from emstream.sources.remote import is_url
 from emstream.workflows.check import Check, check
 from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
@@ -60,6 +61,7 @@ class Estimator(Parameters, Fitted):
 
     _kind: ClassVar[str]
     _inputs = ()  # paths that no output may replace
+    _model_file = None  # the one it was loaded from, which only `save` may replace
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
@@ -84,7 +86,7 @@ class Estimator(Parameters, Fitted):
         """Folds new samples into a fitted model, as `emstream update` does. The result is approximate."""
         notices: list[str] = []
         with self._reading(X, notices) as given:
-            model = update(self.model_, given.source, given.context, None, sample_weight, self._labels(y))
+            model = update(self.model_, given.source, given.nearby, None, sample_weight, self._labels(y))
             return self._adopt(model, notices, given)
 
     def check(self, X: Any, y: Any = None, sample_weight: Any = None) -> Check:
@@ -99,7 +101,7 @@ class Estimator(Parameters, Fitted):
         provenance = {key: value for key, value in self.model_.provenance.items() if key != "estimator"}
         model = replace(self.model_, provenance=provenance | ({"estimator": settings} if settings else {}))
         with python_errors():
-            replace(self._context(), overwrite=overwrite).save(model, path)
+            replace(self._context(), overwrite=overwrite, protected=self._inputs).save(model, path)
 
     def _repr_html_(self) -> str | None:
         if not self.__sklearn_is_fitted__():
@@ -139,7 +141,8 @@ class Estimator(Parameters, Fitted):
                 notices.append(event.text)
 
         resources = Resources(**{item.name: getattr(self, item.name) for item in dataclasses.fields(Resources)})
-        return Context(ReadOptions(storage_options=self.storage_options), resources, listen, protected=self._inputs)
+        context = Context(ReadOptions(storage_options=self.storage_options), resources, listen)
+        return context.protecting(*self._inputs, self._model_file)
 
     def _reading(self, X: Any, notices: list[str] | None = None, fitted: bool = True) -> AbstractContextManager[Input]:
         """Only the model's features matter here, so rows that wait in a queue can go on waiting."""
@@ -162,7 +165,7 @@ class Estimator(Parameters, Fitted):
     def _adopt(self, model: Model, notices: list[str], given: Input | None = None) -> Self:
         self._state, self._reading_notices = model, tuple(notices)
         paths = () if given is None else given.source.paths
-        vars(self)["_inputs"] = tuple(path for path in paths if "://" not in path)  # a URL may hold credentials
+        vars(self)["_inputs"] = tuple(path for path in paths if not is_url(path))  # a URL may hold credentials
         if model.report.heywood:
             warn(heywood_message(model), HeywoodWarning)
         if not (model.report.converged or model.report.approximate):

@@ -16,6 +16,7 @@ from emstream.estimators.mixtures import MixtureFA, MixturePPCA
 from emstream.models.model import Model
 from emstream.options import MODEL_ALIASES, SOLVERS, FitOptions, ReadOptions
 from emstream.outputs.target import Location
+from emstream.sources.remote import is_url
 from emstream.workflows import compare as comparing
 from emstream.workflows import demo as demonstrating
 from emstream.workflows import inspect as inspecting
@@ -35,7 +36,7 @@ def load(path: Location, *, storage_options: Mapping[str, Any] | None = None, **
     estimator = (_CLASSES[model.kind] if model.classes is None else DensityClassifier)()
     known = estimator.get_params()
     saved = {name: value for name, value in _saved_params(model).items() if name in known}
-    estimator._state = model
+    vars(estimator).update(_state=model, _model_file=None if is_url(os.fspath(path)) else os.path.abspath(path))
     return estimator.set_params(**saved | params, storage_options=storage_options)
 
 

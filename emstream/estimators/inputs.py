@@ -23,6 +23,7 @@ class Input:
     data: Any  # as the caller gave it
     source: Source  # with the model's columns, if there is a model
     context: Context
+    unmatched: Any  # the source with all of its own columns, unless `data` names files
 
     @property
     def nearby(self) -> Context:
@@ -44,13 +45,6 @@ def is_xarray(data: object) -> bool:
     return is_instance(data, "xarray", "DataArray", "Dataset")
 
 
-def _unwrapped(X: Any) -> Any:
-    """What the workflows take for arrays from `open_array`."""
-    if isinstance(X, list | tuple) and any(isinstance(part, OpenedArray) for part in X):
-        return [_unwrapped(part) for part in X]
-    return X._source if isinstance(X, OpenedArray) else X
-
-
 @contextmanager
 def reading(X: Any, context: Context, model: Model | None = None, owner: str = "the model") -> Iterator[Input]:
     data = X._data if isinstance(X, OpenedArray) else X
@@ -61,19 +55,19 @@ def reading(X: Any, context: Context, model: Model | None = None, owner: str = "
         elif isinstance(X, Iterator):
             raise InputError("This takes an array or a path, not an iterator. Call it for each block.")
         if not is_location(X):
-            X = X._source if isinstance(X, OpenedArray) else _open_object(_unwrapped(X), context, model)
+            X = X._source if isinstance(X, OpenedArray) else _open_object(X, context, model)
             for notice in X.notices:
                 context.say(notice)
         if model is not None and not is_location(data):
             _require_width(X, model, owner)
         with opened(X, context, model) as source:
-            yield Input(data, source, context)
+            yield Input(data, source, context, X)
 
 
 def open_blocks(blocks: Iterator[Any], context: Context) -> Iterator[Any]:
     for block in blocks:
-        if is_location(block) or isinstance(block, OpenedArray):
-            yield _unwrapped(block)
+        if is_location(block):
+            yield block
         elif getattr(block, "shape", ())[:1] != (0,):
             yield _open_object(block, context, None)
 

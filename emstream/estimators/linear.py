@@ -47,7 +47,7 @@ def _with_null_axes(model: Model, count: int) -> Model:
 
     return replace(
         model,
-        components=np.vstack([model.components[0, :rank], null * signs(null)[:, None]])[None],
+        components=np.vstack([model.components[0, :rank], null * signs(null)[:, None] + 0.0])[None],
         loadings=resized(model.loadings),
         explained_variance=resized(model.explained_variance),
         explained_variance_ratio=resized(model.explained_variance_ratio),

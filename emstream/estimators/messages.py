@@ -12,7 +12,7 @@ from typing import Any
 
 from emstream.engine.events import Event, Notice, PassFinished
 from emstream.errors import EmstreamError
-from emstream.options import FitOptions, ReadOptions, Resources
+from emstream.options import MISSING, MODELS, SOLVERS, FitOptions, ReadOptions, Resources
 from emstream.text import printable
 
 _LOGGER = logging.getLogger("emstream")
@@ -27,6 +27,7 @@ _PARAMETERS = {f"--{name.replace('_', '-')}": name for name in (*_OPTIONS, "hold
     "--restarts": "n_init",
     "--seed": "random_state",
 }
+_CHOICE = re.compile(rf"--(model|solver|missing) ({'|'.join((*MODELS, *SOLVERS, *MISSING))})\b")
 _FLAG = re.compile(r"(?<!\S)(k \(n_components\)|--?[a-z][a-z0-9-]*)(?=[,.;:]?(?:\s|$))")
 
 
@@ -39,6 +40,7 @@ class DataConversionWarning(UserWarning):
 
 
 def in_python_words(text: str) -> str:
+    text = _CHOICE.sub(r"\1='\2'", text).replace(", or drop --from-scores", "")
     return _FLAG.sub(lambda flag: _PARAMETERS.get(flag[0], flag[0]), text)
 
 
@@ -67,7 +69,7 @@ def warn(text: str, category: type[Warning]) -> None:
     warnings.warn(printable(in_python_words(text)), also_scikit_learns(category), stacklevel=level)
 
 
-def also_scikit_learns(ours: type[Any]) -> type[Any]:
+def also_scikit_learns(ours: Any) -> Any:
     """A class that scikit-learn's of the same name catches too. Nobody can name that one before it is imported."""
     theirs = getattr(sys.modules.get("sklearn.exceptions"), ours.__name__, None)
     return ours if theirs is None else _subclass_of_both(ours, theirs)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.estimators.inputs import Input, is_location, is_xarray, local
+from emstream.estimators.inputs import Input, is_location, is_xarray
 from emstream.estimators.labels import as_pandas, as_xarray
 from emstream.models.rowwise import Arrays
+from emstream.options import Resources
 from emstream.outputs.target import Location
 from emstream.sources.dense import DenseSource
 from emstream.sources.grid import ArrayGrid
@@ -49,8 +50,8 @@ def along(name: str, size: int, labels: Array | None = None) -> Features:
 
 def computed(workflow: Workflow, given: Input, results: Sequence[Result]) -> list[Any]:
     layout = given.source.layout
-    if (lazy := _dask_backed(given)) is not None:
-        arrays = [_lazily(workflow, lazy, given, result) for result in results]
+    if hasattr(given.unmatched, "dask_array"):
+        arrays = [_lazily(workflow, given, result) for result in results]
     else:
         rows = workflow(given.source, given.nearby, None)
         arrays = [rows[result.name].astype(result.precision(given), copy=False) for result in results]
@@ -70,24 +71,15 @@ def _dressed(values: Any, data: Any, layout: Layout, result: Result) -> Any:
     return as_xarray(values, data, layout, result.name, result.features) if is_xarray(data) else values
 
 
-def _dask_backed(given: Input) -> Any:
-    """The source before any matching of its columns, if it reads a Dask array."""
-    if not (is_xarray(given.data) or is_instance(given.data, "dask.array", "Array")):
-        return None
-    source = given.source
-    while (whole := getattr(source, "_source", None)) is not None:
-        source = whole
-    return source if hasattr(source, "dask_array") else None
-
-
-def _lazily(workflow: Workflow, source: Any, given: Input, result: Result) -> Any:
+def _lazily(workflow: Workflow, given: Input, result: Result) -> Any:
     """Each chunk of whole rows goes through the workflow on its own."""
-    layout, samples = source.layout, len(source.layout.sample_axes)
-    array = source.dask_array.transpose([*layout.sample_axes, *layout.feature_axes])
+    array, layout = given.unmatched.dask_array, given.unmatched.layout
+    samples, order = len(layout.sample_axes), [*layout.sample_axes, *layout.feature_axes]
+    array = array if order == sorted(order) else array.transpose(order)
     if math.prod(array.numblocks[samples:]) > 1:
         array = array.rechunk({axis: "auto" if axis < samples else -1 for axis in range(array.ndim)})
     shape = (given.source.layout.features if result.features is None else result.features).shape
-    context = Context(resources=replace(local(given.context.resources), threads=1, memory=None))
+    context = Context(resources=Resources(threads=1))
     task = _Chunk(workflow, context, layout.features, result.name, shape, result.precision(given))
     return array.map_blocks(
         task,
@@ -106,6 +98,8 @@ class _Chunk:
     name: str
     shape: tuple[int, ...]  # of each row's result
     dtype: np.dtype[Any]
+
+    __name__ = "emstream"  # of Dask's tasks
 
     def __call__(self, cells: Any) -> Array:
         samples = cells.shape[: cells.ndim - len(self.features.axes)]

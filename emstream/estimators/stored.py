@@ -11,11 +11,11 @@ from emstream.arrays import Array, Scratch
 from emstream.engine.dataset import Tile
 from emstream.estimators.messages import python_errors
 from emstream.options import ReadOptions, Resources
-from emstream.sources.opening import open_source
+from emstream.sources.opening import Opened, open_source
 from emstream.workflows.reading import describe
 
 
-class OpenedArray:
+class OpenedArray(Opened):
     """A read-only matrix of samples by features. Estimators stream it; indexing reads those rows, with gaps as NaN."""
 
     ndim = 2

@@ -12,9 +12,15 @@ from emstream.sources.source import Source
 from emstream.sources.stores.handles import open_hdf5_dataset, open_zarr_array
 from emstream.sources.stores.opening import open_store
 
-__all__ = ["expand", "open_source"]
+__all__ = ["Opened", "expand", "open_source"]
 
 _AS_DETECTED = ReadOptions()
+
+
+class Opened:
+    """Base of the object that users hold in place of a source."""
+
+    _source: Source
 
 
 def open_source(data: object, options: ReadOptions = _AS_DETECTED, memory: int | None = None) -> Source:
@@ -24,6 +30,8 @@ def open_source(data: object, options: ReadOptions = _AS_DETECTED, memory: int |
     """
     if isinstance(data, Source):
         return data
+    if isinstance(data, Opened):
+        return data._source
     if _is_location(data):
         return _open_parts([data], options, memory)
     if isinstance(data, list | tuple) and data and all(map(_is_part, data)):

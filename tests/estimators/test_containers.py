@@ -9,7 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from emstream import PCA, PPCA, DensityClassifier, InputError, MixturePPCA, open_array
+from emstream import PCA, PPCA, DensityClassifier, InputError, MixturePPCA, load, open_array
 from tests.references import planted, reference, with_gaps
 
 DATA = planted(60, 12) + 5
@@ -84,6 +84,10 @@ def test_out_streams_and_spares_the_input(store, tmp_path):
         pca.reconstruction_error(DATA, out=tmp_path / "error.npy")
     with pytest.raises(InputError, match="input"):
         pca.save(store, overwrite=True)
+    pca.save(tmp_path / "model.h5")
+    load(tmp_path / "model.h5").save(tmp_path / "model.h5")
+    with pytest.raises(InputError, match="input"):
+        load(tmp_path / "model.h5").transform(DATA, out=tmp_path / "model.h5")
 
 
 def test_several_axes_come_back_in_their_places():
@@ -109,6 +113,12 @@ def test_dask_arrays_stay_lazy(mixture, chunks, method):
     expected = getattr(mixture, method)(single)
     assert (type(lazy), lazy.shape, lazy.dtype) == (da.Array, expected.shape, expected.dtype)
     assert_allclose(lazy.compute(), expected, rtol=1e-5, atol=1e-12)
+
+
+def test_lazy_results_of_two_models_stay_apart():
+    lazy = da.from_array(DATA, (25, 12)).map_blocks(sparse.csr_array)
+    models = PCA(2).fit(DATA), PCA(2).fit(DATA[:30])
+    assert_allclose(dask.compute(*(pca.transform(lazy) for pca in models)), [pca.transform(DATA) for pca in models])
 
 
 @pytest.fixture(scope="module")

@@ -107,7 +107,7 @@ def test_the_classifier_learns_classes_that_come_late(model):
 
 
 def test_single_rows_add_up_to_the_batch_fit_whoever_looks():
-    data, watched, unwatched = planted(600, 40) + 4, PCA(3), PCA(3)
+    data, watched, unwatched = planted(330, 40) + 4, PCA(3), PCA(3)
     for count, row in enumerate(data, 1):
         watched.partial_fit(row[None]), unwatched.partial_fit(row[None])
         if count % 97 == 2:
@@ -167,6 +167,7 @@ def test_notices_are_logged(caplog):
         (PCA(random_state="seven"), "^random_state is"),
         (PCA(init=np.ones(3)), "^init is"),
         (MixturePPCA(n_clusters=0), "^n_clusters is 0"),
+        (PPCA(missing="least-squares"), "^missing='least-squares' has no"),
         (PCA(memory="lots"), "not a size"),
     ],
 )

@@ -45,7 +45,7 @@ def test_common_check(estimator, check):
 
 
 @pytest.mark.filterwarnings("ignore::emstream.HeywoodWarning")
-@pytest.mark.parametrize("kind", [PCA, MixturePPCA])
+@pytest.mark.parametrize("estimator", [PCA(1), MixturePPCA(1, 1)], ids=repr)
 @pytest.mark.parametrize(
     "check",
     [
@@ -57,8 +57,8 @@ def test_common_check(estimator, check):
         "check_get_feature_names_out_error",
     ],
 )
-def test_output_check(kind, check):
-    getattr(estimator_checks, check)(kind.__name__, kind(n_components=1))
+def test_output_check(estimator, check):
+    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
 
 @pytest.mark.parametrize(("shape", "k"), [((200, 12), 3), ((20, 50), 4), ((200, 12), 0.9), ((60, 5), None)])
