@@ -1,5 +1,6 @@
 """The benchmark command."""
 
+import signal
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
@@ -96,4 +97,5 @@ def _write_page(folder: Folder) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary data is deleted
     main(prog_name="python -m benchmarks")

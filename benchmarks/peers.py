@@ -120,7 +120,7 @@ def ppca_rs(job: Job, clusters: int = 1) -> Report:
     ppca = import_module("ppca_rs")  # its type stubs are out of date
     array = h5py.File(job.path)[DATASET]
     rows = _PPCA_RS_WORK // (job.k * clusters)
-    data = ppca.Dataset(array[:: max(len(array) // rows, 1)].astype(np.float64))
+    data = ppca.Dataset(array[:: math.ceil(len(array) / rows)].astype(np.float64))
     model = ppca.PPCAMix.init(clusters, job.k, data) if clusters > 1 else ppca.PPCAModel.init(job.k, data)
     seconds = []
     for _ in range(2):

@@ -23,6 +23,7 @@ def run(bench: Bench) -> None:
         speed_up = theirs.seconds_per_row / ours.seconds_per_row
         bench.target(f"{gaps}, k = {k}: speed-up over ppca-rs", speed_up, "at least", 20)
         bench.target(f"{gaps}, k = {k}: passes", ours.passes_to_converge, "at most", 20)
+        bench.target(f"{gaps}, k = {k}: peak MB", ours.megabytes, "below", 300)
 
 
 def _measure(bench: Bench, gaps: str, data: Data, k: int) -> list[Run]:

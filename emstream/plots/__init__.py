@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from emstream.errors import InputError
 
 if TYPE_CHECKING:
-    from emstream.plots.of_features import component, loadings, mean, noise
+    from emstream.plots.of_features import component, loadings, mean, standard_deviation, unexplained
     from emstream.plots.of_fit import cluster_weights, convergence, cumulative_variance, likelihood, scree
     from emstream.plots.of_samples import gaps_by_feature, gaps_by_sample, scores, unusual_sample, unusual_samples
     from emstream.plots.reporting import report
@@ -25,11 +25,12 @@ __all__ = [
     "likelihood",
     "loadings",
     "mean",
-    "noise",
     "portrait",
     "report",
     "scores",
     "scree",
+    "standard_deviation",
+    "unexplained",
     "unusual_sample",
     "unusual_samples",
 ]

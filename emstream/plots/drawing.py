@@ -2,19 +2,23 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Sequence
 
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from emstream.plots.facts import shortened
+from emstream.models.model import Model
+from emstream.plots.facts import cluster_name, shortened
 
-BLUE, RED, INK, MUTED, FAINT, MASK = "#2a6fb0", "#c8442f", "#1d2733", "#5d6977", "#e4e8ed", "#b9bec4"
+BLUE, RED, INK, MUTED, MASK = "#2a6fb0", "#c8442f", "#1d2733", "#5d6977", "#b9bec4"
 FONT = "DejaVu Sans"  # comes with matplotlib
 SMALL = 8  # points
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _CLUSTER_COLOURS = (BLUE, "#e8871e", "#2f9e6e", "#8e5bb5", "#c94f8c", "#23a7bd", "#8c6239", "#a3a516", "#5d6977")
 
 
@@ -83,8 +87,26 @@ def whole_ticks(axis: Axis) -> None:
 
 def log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
-    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    power_ticks(ax.yaxis)
+
+
+def power_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"10{str(round(math.log10(x))).translate(_RAISED)}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def percent_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{round(100 * x, 12):g}%"))
+
+
+def cluster_legend(ax: Axes, model: Model) -> bool:
+    """Whether the clusters are few enough to have had one."""
+    if not 1 < model.n_clusters <= len(_CLUSTER_COLOURS):
+        return False
+    lines = [Line2D([], [], color=cluster_colour(cluster)) for cluster in range(model.n_clusters)]
+    names = [legible(cluster_name(model, cluster), 30) for cluster in range(model.n_clusters)]
+    literally(*ax.legend(lines, names, frameon=False, fontsize=SMALL, handlelength=1.2, loc="best").get_texts())
+    return True
 
 
 def ruled(ax: Axes) -> None:
@@ -101,7 +123,7 @@ def only_words(ax: Axes, title: str, words: str) -> Axes:
 
 def name_bars(ax: Axes, names: Sequence[str], values: Sequence[float], colours: Sequence[str]) -> None:
     """One horizontal bar for each name, from the top down."""
-    ax.barh(range(len(names)), values, height=0.7, color=colours)
+    ax.barh(range(len(names)), values, height=0.55, color=colours)
     name_ticks(ax.yaxis, range(len(names)), names, 26)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

@@ -139,7 +139,8 @@ def label_text(axis: Axis, label: Any) -> str:
         return str(label)
     if (clock := _clock(axis.attrs)) is not None:
         try:
-            return f"{clock[1] + timedelta(seconds=round(clock[0] * float(label), 3))}".removesuffix(" 00:00:00")
+            moment = clock[1] + timedelta(seconds=round(clock[0] * float(label), 3))
+            return str(moment).removesuffix(":00").removesuffix(" 00:00")
         except (OverflowError, ValueError):
             pass  # beyond the calendar, or not a number
     return f"{axis.name} {label if isinstance(label, int | np.integer) else f'{label:.7g}'}"

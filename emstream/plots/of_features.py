@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from emstream.arrays import Array
 from emstream.errors import InputError
+from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
 from emstream.plots import shapes
 from emstream.plots.drawing import BLUE, MUTED, RED, axes_or_new, name_bars, titled
@@ -26,12 +27,24 @@ def mean(model: object, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
     return shapes.draw(axes_or_new(ax), fitted.features, values, shapes.VALUES, "Mean")
 
 
-def noise(model: object, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
-    """The share of each feature's variance that the model leaves to noise: a factor model's uniquenesses."""
+def standard_deviation(model: object, *, ax: Axes | None = None) -> Axes:
+    """Of each feature over all the fitted samples, in the data's own shape and units."""
+    fitted = as_model(model)
+    values = np.sqrt(fitted.feature_variance * unbiasing(fitted.report.total_weight))
+    return shapes.draw(axes_or_new(ax), fitted.features, values, shapes.AMOUNTS, "Standard deviation")
+
+
+def unexplained(model: object, *, cluster: int = 0, ax: Axes | None = None) -> Axes:
+    """The share of each feature's variance that the components leave over: a factor model's uniquenesses."""
     fitted = _having(model, cluster)
-    variance = fitted.noise_variance[cluster]
-    share = _masked(fitted, variance) / (variance + (fitted.loadings[cluster] ** 2).sum(axis=0))
-    return shapes.draw(axes_or_new(ax), fitted.features, share, shapes.SHARES, "Noise share")
+    if fitted.isotropic and not fitted.is_mixture:
+        explained = fitted.explained_variance[0] @ fitted.components[0] ** 2 / unbiasing(fitted.report.total_weight)
+        total = (fitted.feature_variance + (fitted.feature_mean - fitted.mean[0]) ** 2) * fitted.gain**2
+    else:
+        explained = (fitted.loadings[cluster] ** 2).sum(axis=0)
+        total = explained + fitted.noise_variance[cluster]
+    share = 1 - _masked(fitted, explained) / np.where(total > 0, total, np.nan)
+    return shapes.draw(axes_or_new(ax), fitted.features, share.clip(0), shapes.SHARES, "Unexplained share")
 
 
 def loadings(model: object, index: int = 0, *, cluster: int = 0, count: int = 10, ax: Axes | None = None) -> Axes:

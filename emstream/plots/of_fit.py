@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from emstream.models.model import Model
 from emstream.plots import drawing
@@ -15,7 +14,6 @@ from emstream.workflows.provenance import saved_option
 
 _MARKED = 40  # points in a line that still get markers
 _NAMED = 24  # clusters that are named along an axis
-_IN_LEGEND = 9
 _ROUNDING = 1e-16
 
 
@@ -34,10 +32,7 @@ def scree(model: object, *, ax: Axes | None = None) -> Axes:
     else:
         ax.set_ylim(bottom=0)
     _along_components(ax, fitted)
-    if 1 < fitted.n_clusters <= _IN_LEGEND:
-        names = [drawing.legible(cluster_name(fitted, cluster), 30) for cluster in range(fitted.n_clusters)]
-        lines = [bars[0] for bars in ax.containers[-len(names) :]]
-        drawing.literally(*ax.legend(lines, names, frameon=False, fontsize=SMALL, loc="upper right").get_texts())
+    drawing.cluster_legend(ax, fitted)
     return titled(ax, "Scree", y="eigenvalue")
 
 
@@ -54,7 +49,7 @@ def cumulative_variance(model: object, *, ax: Axes | None = None) -> Axes:
         end = (k, shares[0, -1])
         ax.annotate(percent(end[1]), end, (4, 6), textcoords="offset points", ha="right", color=BLUE, fontsize=SMALL)
     ax.set_ylim(0, 1.09)
-    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    drawing.percent_ticks(ax.yaxis)
     _along_components(ax, fitted)
     return titled(ax, "Cumulative variance", y="share explained")
 
@@ -115,9 +110,9 @@ def cluster_weights(model: object, *, ax: Axes | None = None) -> Axes:
     colours = [cluster_colour(cluster) for cluster in clusters]
     if len(clusters) <= _NAMED:
         drawing.name_bars(ax, [cluster_name(fitted, cluster) for cluster in clusters], list(fitted.weights), colours)
-        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        drawing.percent_ticks(ax.xaxis)
         return titled(ax, "Weights", x="share of the samples")
     ax.bar(clusters, fitted.weights, color=colours)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    drawing.percent_ticks(ax.yaxis)
     drawing.whole_ticks(ax.xaxis)
     return titled(ax, "Weights", x="cluster", y="share of the samples")

@@ -5,20 +5,19 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
 
 from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.plots import drawing, shapes
-from emstream.plots.drawing import BLUE, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
-from emstream.plots.facts import cluster_name, direction_title, sample_name
+from emstream.plots.drawing import BLUE, INK, SMALL, axes_or_new, cluster_colour, only_words, titled
+from emstream.plots.facts import direction_title, sample_name
 from emstream.plots.subjects import as_model, as_portrait, require_index
 from emstream.text import counted
 from emstream.workflows.portrait import Portrait
 
 _TAIL = 0.0005  # of the samples, at each end of an axis, may lie outside a density plot
 _RINGED = 5
-_NAMED = 12  # clusters; more are only numbered
+_PLENTY = 50_000
 _DENSITY = ListedColormap(colormaps["YlGnBu"](np.linspace(0.18, 1, 200)))
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
@@ -50,6 +49,13 @@ def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
     return titled(ax, title, x, y if seen.plane.rank == 2 else "samples per unit")
 
 
+def _coarsened(seen: Portrait) -> tuple[Array, Array]:
+    """The histogram and its edges, with bins joined unless there are samples enough to fill them."""
+    joined = 1 if seen.n_samples >= _PLENTY else 2
+    bins = len(seen.histogram) // joined
+    return seen.histogram.reshape(bins, joined, bins, joined).sum(axis=(1, 3)), seen.plane.edges[:, ::joined]
+
+
 def _bulk(counts: Array) -> slice:
     """The bins that hold all but the tails, and a few around them."""
     below, total = counts.cumsum(), counts.sum()
@@ -59,9 +65,9 @@ def _bulk(counts: Array) -> slice:
 
 def _density(ax: Axes, seen: Portrait) -> int:
     """Gives the number of samples that are out of view."""
-    across, up = _bulk(seen.histogram.sum(axis=1)), _bulk(seen.histogram.sum(axis=0))
-    counts = seen.histogram[across, up]
-    x, y = (edges[span.start : span.stop + 1] for edges, span in zip(seen.plane.edges, (across, up), strict=True))
+    counts, edges = _coarsened(seen)
+    across, up = _bulk(counts.sum(axis=1)), _bulk(counts.sum(axis=0))
+    counts, x, y = counts[across, up], edges[0, across.start : across.stop + 1], edges[1, up.start : up.stop + 1]
     if counts.any():
         areas = np.outer(np.diff(x), np.diff(y))
         density = np.ma.masked_equal(counts / areas, 0).T
@@ -69,42 +75,43 @@ def _density(ax: Axes, seen: Portrait) -> int:
         scale = LogNorm(min(density.min(), 0.1), 1)
         bar = shapes.colour_bar(ax, ax.pcolormesh(x, y, density, cmap=_DENSITY, norm=scale, rasterized=True))
         bar.set_label("density, relative to its peak")
-        bar.formatter, bar.minorformatter = StrMethodFormatter("{x:g}"), NullFormatter()
+        drawing.power_ticks(bar.ax.yaxis)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     return int(seen.cluster_counts.sum() - counts.sum())
 
 
 def _histogram(ax: Axes, seen: Portrait) -> int:
-    counts, edges = seen.histogram.sum(axis=1), seen.plane.edges[0]
     if seen.points is not None:
         counts, edges = np.histogram(seen.points[:, 0], "sqrt")
     else:
-        span = _bulk(counts)
-        counts, edges = counts[span], edges[span.start : span.stop + 1]
+        cells, both_edges = _coarsened(seen)
+        span = _bulk(cells.sum(axis=1))
+        counts, edges = cells[span].sum(axis=1), both_edges[0, span.start : span.stop + 1]
     ax.stairs(counts / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.8)
     drawing.ruled(ax)
     return int(seen.cluster_counts.sum() - counts.sum())
 
 
 def _outline_clusters(ax: Axes, model: Model, seen: Portrait) -> None:
-    angles = np.linspace(0, 2 * np.pi, 100)
+    angles, has_legend = np.linspace(0, 2 * np.pi, 100), drawing.cluster_legend(ax, model)
     for cluster in range(model.n_clusters) if model.n_clusters > 1 else ():
         variances, axes = np.linalg.eigh(seen.plane.covariances[cluster])
         centre, colour = seen.plane.centres[cluster], cluster_colour(cluster)
         ring = centre[:, None] + 2 * axes * np.sqrt(variances.clip(0)) @ [np.cos(angles), np.sin(angles)]
         ax.plot(*ring, color=colour, linewidth=1.2, path_effects=_HALO)
-        named = model.classes is not None and model.n_clusters <= _NAMED
-        name = drawing.legible(cluster_name(model, cluster).removeprefix("class ") if named else cluster, 24)
-        top = tuple(ring[:, ring[1].argmax()])
-        label = ax.annotate(name, top, ha="center", va="center", color=colour, fontsize=SMALL + 1, path_effects=_HALO)
-        drawing.literally(label)
+        if not has_legend:
+            ax.annotate(str(cluster), tuple(centre), ha="center", va="center", color=colour, path_effects=_HALO)
 
 
 def _ring_unusual(ax: Axes, seen: Portrait) -> None:
     for rank, sample in enumerate(seen.unusual[:_RINGED], 1):
         x, y = sample.place
-        ax.plot(x, y, "o", markersize=8, markerfacecolor="none", color=RED, scalex=False, scaley=False)
-        ax.annotate(f"#{rank}", (x, y), (5, 4), textcoords="offset points", color=RED, fontsize=SMALL)
+        ax.plot(
+            x, y, "o", markersize=8, markerfacecolor="none", color=INK, scalex=False, scaley=False, path_effects=_HALO
+        )
+        ax.annotate(
+            f"#{rank}", (x, y), (5, 4), textcoords="offset points", color=INK, fontsize=SMALL, path_effects=_HALO
+        )
 
 
 def gaps_by_feature(model: object, data: object = None, *, ax: Axes | None = None) -> Axes:
@@ -125,7 +132,7 @@ def gaps_by_sample(model: object, data: object, *, ax: Axes | None = None) -> Ax
     cells = np.diff(seen.stretch_edges) * max(np.count_nonzero(seen.feature_gaps < seen.n_samples), 1)
     ax.stairs(seen.stretch_gaps / cells, seen.stretch_edges, fill=True, color=BLUE)
     ax.set(xlim=(0, seen.n_samples), ylim=(0, None if seen.stretch_gaps.any() else 1))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    drawing.percent_ticks(ax.yaxis)
     drawing.whole_ticks(ax.xaxis)
     drawing.ruled(ax)
     return titled(ax, "Gaps along the samples", x="row")
@@ -137,7 +144,7 @@ def unusual_samples(model: object, data: object, *, ax: Axes | None = None) -> A
     if not seen.unusual:
         return only_words(ax, "Most unusual samples", "No sample holds data.")
     names = [f"#{rank} {sample_name(sample)}" for rank, sample in enumerate(seen.unusual, 1)]
-    drawing.name_bars(ax, names, [sample.surprise for sample in seen.unusual], [RED])
+    drawing.name_bars(ax, names, [sample.surprise for sample in seen.unusual], [BLUE])
     return titled(ax, "Most unusual samples", x="surprise (standard deviations)")
 
 

@@ -27,9 +27,13 @@ class Size:
     def width(self) -> float:
         return WIDTH / self.across
 
+    def narrowed(self) -> "Size":
+        """For a phone, where a wide picture's labels would shrink too far."""
+        return Size(3, 0.65 * self.height + 0.5)
+
 
 _CHART = Size(3, 2.9)
-_HALF = Size(2, 4.4)
+_HALF = Size(2, 4.2)
 
 
 @dataclass(frozen=True)
@@ -86,8 +90,8 @@ def _of_the_fit(model: Model, seen: Portrait | None) -> Section:
     plots += [of_fit.convergence] * (of_fit.recorded(model, 1) > 1)
     plots += [of_fit.likelihood] * (of_fit.recorded(model, 2) > 2)
     words = (
-        "Error bars are North's sampling errors, for independent samples. Neighbours whose bars overlap are not told "
-        "apart by the data, so read those components together."
+        "Error bars are North's sampling errors, for independent samples. Components whose bars overlap may be "
+        "mixed, so read them together."
     )
     size = Size(2, 3.1) if len(plots) in (2, 4) else _CHART
     return Section(
@@ -134,10 +138,12 @@ def _of_directions(model: Model) -> Iterator[Section]:
         yield Section(f"{noun.capitalize()}s", f"{which} with its share of the variance.{_colour_key(model)}", panels)
     if k and (_has_names(model) or picture_of(model.features) is None):
         yield Section("Largest loadings", f"The features that weigh most in each {noun}.", _rankings(model, 6))
-    plots = [of_features.mean] + [of_features.noise] * (not model.isotropic)
-    words = "A feature's noise share is the part of its variance that the factors do not explain." * (len(plots) > 1)
-    size = _measured_size(model)
-    yield Section("Mean and noise" if words else "Mean", words, [Panel(partial(plot, model), size) for plot in plots])
+    plots = [of_features.mean, of_features.standard_deviation, of_features.unexplained][: 3 if k else 2]
+    words = f"The unexplained share is the part of a feature's variance that the {noun}s leave over." * (k > 0)
+    if floored := [facts.feature_name(model.features, column) for column in model.report.heywood[:8]]:
+        words += f" It rests on its floor (a Heywood case) for: {facts.shortened('; '.join(floored), 300)}"
+        words += "; and more." if len(model.report.heywood) > len(floored) else "."
+    yield Section("Features", words, [Panel(partial(plot, model), _measured_size(model)) for plot in plots])
 
 
 def _of_clusters(model: Model) -> Iterator[Section]:
@@ -146,7 +152,7 @@ def _of_clusters(model: Model) -> Iterator[Section]:
     words = f"{which} mean{f' and leading {noun}s' * (model.n_components > 0)}.{_colour_key(model)}"
     yield Section("Each cluster", words)
     for cluster in range(shown):
-        plots = [of_features.mean] + [of_features.noise] * (not model.isotropic)
+        plots = [of_features.mean] + [of_features.unexplained] * (not model.isotropic)
         panels = [Panel(partial(plot, model, cluster=cluster), size) for plot in plots]
         if _has_names(model):
             panels += _rankings(model, 3 - len(panels), cluster)

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.resources import files
 
 import jinja2
@@ -32,7 +33,8 @@ def write_page(path: str, model: Model, sections: Iterable[Section]) -> None:
         file.writelines(page)
 
 
-def _picture(panel: Panel) -> dict[str, object]:
+def _picture(panel: Panel, narrow: bool = False) -> dict[str, object]:
+    panel = replace(panel, size=panel.size.narrowed()) if narrow else panel
     figure, png = blank_figure(panel.size.width, panel.size.height, _DPI), io.BytesIO()
     title = place(figure, panel).get_title("left")
     figure.canvas.print_png(png, metadata={"Software": None})  # type: ignore[attr-defined]

@@ -9,7 +9,6 @@ from matplotlib.axis import Axis as Ruler
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Colormap, Normalize, to_rgb
-from matplotlib.ticker import PercentFormatter
 
 from emstream.arrays import Array
 from emstream.plots import drawing
@@ -64,11 +63,11 @@ def _scale(values: Array, quantity: Quantity, grey: bool = False) -> tuple[Color
 
 def colour_bar(ax: Axes, colours: ScalarMappable, share: bool = False) -> Colorbar:
     """Beside the axes, as tall as they are."""
-    width = 0.035 * min(ax.get_box_aspect() or 0.8, 0.8) ** 0.6
+    width = 0.03 * min(ax.get_box_aspect() or 0.8, 0.8) ** 0.6
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1 + width, 0, width, 1)))
     bar.outline.set_visible(False)  # type: ignore[operator]
     if share:
-        bar.formatter = PercentFormatter(1)
+        drawing.percent_ticks(bar.ax.yaxis)
     return bar
 
 
@@ -156,7 +155,7 @@ def _line(ax: Axes, axis: Axis, values: Array, quantity: Quantity) -> None:
         ax.axhline(0, color=MUTED, linewidth=0.6)
     if quantity.share:
         ax.set_ylim(bottom=0)
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        drawing.percent_ticks(ax.yaxis)
     drawing.ruled(ax)
 
 

@@ -69,7 +69,7 @@ class Source(ABC):
         return None
 
     def as_grid(self) -> "Grid | None":
-        """The array behind the matrix, if there is one whose first axis is the rows and whose others are the columns."""
+        """The array behind the matrix, if there is one whose first axis is the rows and the others the columns."""
         return None
 
     def prefetch(self, rows: slice) -> None:  # noqa: B027

@@ -31,8 +31,8 @@ from emstream.workflows.rowwise import as_fitted, block_job
 _UNUSUAL = 10
 _FEW_ROWS = 2000  # up to so many, every row's place is kept
 _STRETCHES = 200  # of rows, in which gaps are counted
-_BINS = 256
-# In standard deviations: 0.08 wide in the middle and wider in the tails, since the range is not known in advance.
+_BINS = 400
+# In standard deviations: 0.05 wide in the middle and wider in the tails, since the range is not known in advance.
 _EDGES = 2 * np.sinh(np.linspace(-5, 5, _BINS + 1))
 
 

@@ -235,7 +235,7 @@ def test_a_singular_posterior_is_explained(build):
 
 @each_build
 @settings(examples, max_examples=40)
-@given(shape=st.tuples(sizes, sizes, sizes | st.just(1100)), real=reals, share=gap_shares, seed=seeds)
+@given(shape=st.tuples(sizes, sizes | st.just(2200), sizes | st.just(1100)), real=reals, share=gap_shares, seed=seeds)
 def test_products_with_a_mask_are_exact_for_whole_numbers(build, shape, real, share, seed):
     rng, (size, rows, columns) = np.random.default_rng(seed), shape
     ones, left = rng.random((rows, columns)) >= share, rng.integers(-99, 99, (size, rows)).astype(real)

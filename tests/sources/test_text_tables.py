@@ -149,7 +149,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(table, content, mess
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
         ("a,b,c,d\n1,2,3\n4,5,6\n", "line 1 has 4 cells"),
         ('a,b\n1,"x\n2,y\n', "line 2: a quote"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated or damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated or damaged"),
         (bytes(range(256)) * 4, "not in a format"),
     ],
 )

@@ -1,12 +1,14 @@
 """A member of a store as a source: its cells, with the labels and companions that its convention gives."""
 
+import os
 from contextlib import suppress
 
 from emstream.arrays import Matrix, Scratch, Vector
-from emstream.errors import InputError
+from emstream.errors import InputError, RunError
 from emstream.options import ReadOptions
 from emstream.sources.conventions.choosing import choose
 from emstream.sources.conventions.reading import Reading
+from emstream.sources.decoding.files import file_stamp
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.dense import DenseSource, arrange, matrix_shape
 from emstream.sources.grid import Grid, digest
@@ -32,12 +34,15 @@ class StoredSource(Source):
         self.shape, self.dtype, self.storage = self._cells.shape, self._cells.dtype, self._cells.storage
         self.notices, self.paths = tuple(dict.fromkeys(reading.notices())), tuple(store.files())
         self._layout: Handle[Layout] = Handle()
+        self._host, self._stamps = os.uname().nodename, self._file_stamps()
+        self._current: Handle[bool] = Handle()
 
     @property
     def layout(self) -> Layout:
         return self._layout.get(lambda: self._reading().layout(self._cells.layout))
 
     def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
+        self._current.get(self._require_current)
         return self._cells.read(rows, columns, scratch)
 
     def read_bytes(self, rows: int, columns: int) -> int:
@@ -50,6 +55,7 @@ class StoredSource(Source):
         return self._reading().companion(name)
 
     def as_grid(self) -> Grid | None:
+        self._current.get(self._require_current)
         return self._cells.as_grid()
 
     def prefetch(self, rows: slice) -> None:
@@ -57,7 +63,18 @@ class StoredSource(Source):
             self._cells.prefetch(rows)
 
     def close(self) -> None:
+        self._current.close()
         self._store.close()
+
+    def _file_stamps(self) -> list[object]:
+        return [file_stamp(path) for path in self.paths if not os.path.isdir(path)]
+
+    def _require_current(self) -> bool:
+        """Where the cells lie was noted at opening. Another machine may have a copy of its own, of another date."""
+        stamps = self._file_stamps() if self._host == os.uname().nodename else self._stamps
+        if any(now not in (then, None) for now, then in zip(stamps, self._stamps, strict=False)):
+            raise RunError(f"{self.name} has changed since it was opened. Open it again once nothing is writing to it.")
+        return True
 
     def _reading(self) -> Reading:
         return choose(self._store, f"/{self._path}")

@@ -195,7 +195,7 @@ def test_a_corrupt_chunk_index_is_an_error(tmp_path):
 
 def test_truncation_before_and_after_opening(tmp_path):
     path = write_hdf5(tmp_path / "a.h5", numbers((100, 100)))
-    source = opened(path)
+    read(source := opened(path))
     os.truncate(path, 20000)
     for attempt in (lambda: read(source), lambda: opened(path)):
         with pytest.raises(InputError, match="truncated"):
@@ -238,6 +238,20 @@ def test_close_leaves_nothing_open_and_reading_resumes(tmp_path):
     assert source.fingerprint() != fingerprint
 
 
+def test_a_file_written_anew_is_not_read_at_its_old_offsets(tmp_path):
+    source = opened(path := write_hdf5(tmp_path / "a.h5", numbers((4, 4))))
+    path.unlink()
+    write_hdf5(write_hdf5(path, np.arange(99), "first"), numbers((4, 4)))
+    with pytest.raises(RunError, match="changed since it was opened"):
+        read(source)
+
+
+def test_a_file_that_this_process_is_still_writing(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", data=numbers((6, 4)), compression="gzip")
+        np.testing.assert_array_equal(read(opened(tmp_path / "a.h5")), numbers((6, 4)))
+
+
 def test_a_file_that_is_being_written_is_refused_at_once(tmp_path):
     path = write_hdf5(tmp_path / "a.h5", numbers((4, 4)))
     script = "import sys, h5py; file = h5py.File(sys.argv[1], 'r+', locking=True); print(flush=True); sys.stdin.read()"
@@ -271,7 +285,7 @@ def test_an_open_dataset_is_decoded_and_stays_open(tmp_path, how):
         assert source.fingerprint() == source.fingerprint()
         source.close()
         assert dataset[0].shape == (4,)
-    if "driver" not in how:
-        np.testing.assert_array_equal(read(pickle.loads(pickle.dumps(source))), numbers((6, 4)) / 2)
+        if "driver" not in how:
+            np.testing.assert_array_equal(read(pickle.loads(pickle.dumps(source))), numbers((6, 4)) / 2)
     with pytest.raises(InputError, match="closed"):
         opened(dataset)

@@ -3,12 +3,17 @@
 
 #include "vectors.h"
 
-enum { BLOCK_ROWS = WORD, BLOCK_COLUMNS = 512 / sizeof(real), BLOCK_VECTORS = BLOCK_COLUMNS / LANES };
+enum {
+    BLOCK_ROWS = WORD,
+    BLOCK_BYTES = 512, /* in a row */
+    BLOCK_COLUMNS = BLOCK_BYTES / sizeof(real),
+    BLOCK_VECTORS = BLOCK_BYTES / VECTOR_BYTES,
+};
 
 /* The rows of the next block, which the products fetch bit by bit so that the wait hides behind their arithmetic. */
 typedef struct {
     const char *row;
-    count rows, bytes, stride;
+    count rows, stride;
 } upcoming;
 
 typedef struct {
@@ -22,7 +27,7 @@ typedef struct {
 
 INLINE void fetch_a_row(upcoming *next) {
     if (next->rows <= 0) return;
-    for (count byte = 0; byte < next->bytes; byte += CACHE_LINE) __builtin_prefetch(next->row + byte, 0, 2);
+    UNROLLED for (count byte = 0; byte < BLOCK_BYTES; byte += CACHE_LINE) __builtin_prefetch(next->row + byte, 0, 2);
     next->row += next->stride;
     next->rows--;
 }
@@ -109,8 +114,7 @@ static void load_rows(block *self, count top, matrix mask) {
     const count next_top = last ? 0 : top + BLOCK_ROWS, next_left = self->left + last * self->columns;
     self->next = (upcoming){
         .row = ROW(char, values, next_top) + next_left * values.item,
-        .rows = least(BLOCK_ROWS, values.rows - next_top),
-        .bytes = least(BLOCK_COLUMNS, values.columns - next_left) * values.item,
+        .rows = values.stride > BLOCK_BYTES ? least(BLOCK_ROWS, values.rows - next_top) : 0, /* else one plain stream */
         .stride = values.stride,
     };
 }

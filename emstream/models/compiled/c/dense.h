@@ -11,6 +11,7 @@ enum {
     HEIGHT = 6,
 #endif
     STEPS_PER_FETCH = 16,
+    BURST = 4, /* steps in one turn of the commonest loops */
 };
 
 /* out += left right. An entry (i, l) of `left` lies at i * left_row + l * left_step. */
@@ -20,17 +21,17 @@ typedef struct {
     count left_row, left_step, right_row, out_row, depth;
 } product;
 
-INLINE void multiply_in_registers(product of, int height, int width, upcoming *next) {
+INLINE void multiply_in_registers(product of, int height, int width, int burst, upcoming *next) {
     vector sums[HEIGHT][2];
     UNROLLED for (int i = 0; i < height; i++) sums[i][0] = sums[i][1] = (vector){0};
     for (count steps = of.depth; steps > 0; steps -= STEPS_PER_FETCH) {
         fetch_a_row(next);
         const real *stop = of.right + least(steps, STEPS_PER_FETCH) * of.right_row;
         ROLLED do {
-            UNROLLED for (int i = 0; i < height; i++)
-                UNROLLED for (int v = 0; v < width; v++) sums[i][v] += of.left[i * of.left_row] * vectors(of.right)[v];
-            of.left += of.left_step;
-            of.right += of.right_row;
+            UNROLLED for (int step = 0; step < burst; step++, of.left += of.left_step, of.right += of.right_row)
+                UNROLLED for (int i = 0; i < height; i++)
+                    UNROLLED for (int v = 0; v < width; v++)
+                        sums[i][v] += of.left[i * of.left_row] * vectors(of.right)[v];
         } while (of.right != stop);
     }
     UNROLLED for (int i = 0; i < height; i++)
@@ -42,8 +43,10 @@ INLINE void multiply_strip(product of, count rows, count columns, upcoming *next
     for (unsigned shares = divide_up(rows, HEIGHT); shares > 0; shares--) {
         const count height = (unsigned)rows / shares;
         UNROLLED for (int fixed = 1; fixed <= HEIGHT; fixed++) {
-            if (height == fixed && columns > LANES) multiply_in_registers(of, fixed, 2, next);
-            if (height == fixed && columns <= LANES) multiply_in_registers(of, fixed, 1, next);
+            if (height != fixed) continue;
+            if (columns <= LANES) multiply_in_registers(of, fixed, 1, 1, next);
+            else if (fixed < HEIGHT - 1 || of.depth % BURST) multiply_in_registers(of, fixed, 2, 1, next);
+            else multiply_in_registers(of, fixed, 2, BURST, next);
         }
         of.left += height * of.left_row;
         of.out += height * of.out_row;
