@@ -24,6 +24,7 @@ SUITES = {
     "shapes": "benchmarks.suites.shapes",
     "sparse": "benchmarks.suites.sparse",
     "mixture": "benchmarks.suites.mixture",
+    "cluster": "benchmarks.suites.cluster",
     "beyond-ram": "benchmarks.suites.beyond_ram",  # last, because it empties the page cache
 }
 

@@ -10,6 +10,7 @@ import time
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import dask.config
 import psutil
@@ -163,30 +164,30 @@ def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, fault, messa
 @pytest.mark.parametrize(
     "change, message",
     [
-        ("emstream.__version__ = '0.0.1'", r"has emstream 0\.0\.1 .*, but this run has emstream"),
-        ("tasks._code_digest = lambda: 'other'", r"has emstream \S+ \(code other\), but this run has emstream"),
-        ("sys.modules['emstream.engine.cluster'] = None", "cannot import emstream"),
+        (
+            lambda: mock.patch("emstream.version.VERSION", "0.0.1"),
+            r"has emstream 0\.0\.1 .*, but this run has emstream",
+        ),
+        (
+            lambda: mock.patch("emstream.engine.cluster.tasks._code_digest", lambda: "other"),
+            r"has emstream \S+ \(code other\), but this run has emstream",
+        ),
+        (lambda: mock.patch.dict(sys.modules, {"emstream.engine.cluster": None}), "cannot import emstream"),
     ],
+    ids=["version", "code", "absent"],
 )
 def test_a_worker_with_another_emstream(client, stored, change, message):
-    setup = """
-import sys, emstream
-from emstream.engine.cluster import tasks
-sys.kept = emstream, emstream.__dict__.copy(), tasks, tasks._code_digest, sys.modules['emstream.engine.cluster']
-"""
-    undo = """
-import sys
-emstream, names, tasks, tasks._code_digest, sys.modules['emstream.engine.cluster'] = sys.kept
-del emstream.__dict__['__version__' if '__version__' in emstream.__dict__ else '__doc__'], sys.kept
-emstream.__dict__.update(names)
-"""
+    def start(dask_worker):
+        dask_worker.change = change()
+        dask_worker.change.start()
+
     odd = [min(client.nthreads())]
-    client.run(lambda: exec(setup + change, {}), workers=odd)
+    client.run(start, workers=odd)
     try:
         with pytest.raises(RunError, match=f"The worker {odd[0]} {message}"):
             fitted(stored, context(client=client))
     finally:
-        client.run(lambda: exec(undo, {}), workers=odd)
+        client.run(lambda dask_worker: dask_worker.change.stop(), workers=odd)
 
 
 def test_a_cluster_without_workers(empty, stored):
@@ -227,10 +228,12 @@ def test_a_scheduler_that_freezes_or_dies(tmp_path, capfd):
         with closing(local._WorkerProcess(json.loads(file.read_text())["address"], 1, tmp_path / "worker")):
             for number, message in ((signal.SIGSTOP, "it has not answered"), (signal.SIGKILL, "the connection closed")):
                 strike = Watch(lambda done, number=number: scheduler.send_signal(number))
-                with pytest.raises(RunError, match=f"Lost the Dask scheduler at tcp://127.0.0.1:.*: {message}"):
-                    with open_executor(Resources(scheduler_file=file)) as executor:
-                        with dask.config.set({"emstream.reply-timeout": 0.5 if number == signal.SIGSTOP else 60}):
-                            summed(executor, Noise(lambda block: time.sleep(0.01)), 4000, watch=strike)
+                with (
+                    pytest.raises(RunError, match=f"Lost the Dask scheduler at tcp://127.0.0.1:.*: {message}"),
+                    open_executor(Resources(scheduler_file=file)) as executor,
+                    dask.config.set({"emstream.reply-timeout": 0.5 if number == signal.SIGSTOP else 60}),
+                ):
+                    summed(executor, Noise(lambda block: time.sleep(0.01)), 4000, watch=strike)
                 scheduler.send_signal(signal.SIGCONT)
     assert capfd.readouterr().err == ""
 

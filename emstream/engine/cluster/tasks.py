@@ -15,12 +15,11 @@ from typing import Any
 
 from distributed import get_worker, rejoin, secede
 
-import emstream
 from emstream import version
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
+from emstream.engine.cluster.blas import one_blas_thread
 from emstream.engine.cluster.parcels import Parcel, Stamps, pack, require_same_files, unpack
-from emstream.engine.machine import single_threaded_blas
 from emstream.engine.memory import Budget
 from emstream.engine.statistics import MergeTree, fold
 from emstream.errors import RunError
@@ -38,13 +37,13 @@ _opened: dict[tuple[str, str], "_Opened"] = {}  # by worker and name, for as lon
 
 def release() -> str:
     """The version, with a digest of the code: two checkouts of one version can give different numbers."""
-    return f"{getattr(emstream, '__version__', version.VERSION)} (code {_code_digest()})"
+    return f"{version.VERSION} (code {_code_digest()})"
 
 
 @functools.cache
 def _code_digest() -> str:
     hashed = hashlib.sha256()
-    for path in sorted(Path(emstream.__file__).parent.rglob("*.py")):
+    for path in sorted(Path(version.__file__).parent.rglob("*.py")):
         hashed.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return hashed.hexdigest()[:8]
 
@@ -100,7 +99,7 @@ def sum_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positio
 def merge(*parcels: Parcel) -> Parcel:
     """Left to right, as a group of the tree is merged."""
     total = None
-    with single_threaded_blas():
+    with one_blas_thread():
         for parcel in parcels:
             total = unpack(parcel) if total is None else fold(total, unpack(parcel))
     return pack(total)
@@ -170,7 +169,7 @@ def _turn(labels: list[Label], parcels: list[Parcel], threads: int) -> Iterator[
         opened = _open(labels, parcels, threads)
         scratch = opened.take_scratch()
         try:
-            with single_threaded_blas():
+            with one_blas_thread():
                 yield _Turn(name, opened.value[0], opened.value[1], scratch)
         finally:
             opened.scratches.put(scratch)
