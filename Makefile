@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
-BUILD_FILES := pyproject.toml $(wildcard setup.py emstream/models/compiled/*.[ch])
+BUILD_FILES := pyproject.toml $(wildcard setup.py emstream/models/compiled/c/*)
 
 .PHONY: demo test lint benchmark
 

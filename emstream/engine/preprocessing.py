@@ -1,6 +1,7 @@
 """Changes made to each row as it is read. They are saved in the model and repeated wherever it is applied."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Preprocessing:
         cells[...] = stored
         if self.missing_value is not None:
             np.putmask(cells, _equals(stored, self.missing_value), np.nan)
-        result = type(values)((cells, values.indices, values.indptr), values.shape) if is_sparse(values) else cells
+        result: Any = type(values)((cells, values.indices, values.indptr), values.shape) if is_sparse(values) else cells
         cells = result.data if is_sparse(values) else cells  # SciPy copies a small view of a large buffer
         if self.normalize_total is not None:
             cells *= _row_factors(result, self.normalize_total)

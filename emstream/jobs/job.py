@@ -14,7 +14,7 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.jobs.document import read_document
 from emstream.jobs.placeholders import Environment, any_date, dated, undated_folder
-from emstream.jobs.schema import ARRAYS, OUTPUTS, missing, settings_of
+from emstream.jobs.schema import ARRAYS, MOST_PROBLEMS, OUTPUTS, missing, settings_of
 from emstream.options import FitOptions, ReadOptions, Resources
 from emstream.outputs.groups import local_path
 from emstream.outputs.rows import output_format
@@ -23,7 +23,6 @@ from emstream.text import listed
 
 _PATHS = ("init", "previous", "scheduler_file", "checkpoint", *OUTPUTS)
 _RIVALS = ({"workers", "scheduler", "scheduler_file"}, {"sample_axes", "transpose"})  # an override drops the others
-_MOST_PROBLEMS = 20
 
 
 @dataclass(frozen=True)
@@ -70,8 +69,8 @@ class Job:
 
 class InvalidJobError(InputError):
     def __init__(self, problems: list[str], record: Place | None = None) -> None:
-        more = [f"There are {len(problems) - _MOST_PROBLEMS:,} more problems."] * (len(problems) > _MOST_PROBLEMS)
-        super().__init__("\n".join(problems[:_MOST_PROBLEMS] + more))
+        more = [f"There are {len(problems) - MOST_PROBLEMS:,} more problems."] * (len(problems) > MOST_PROBLEMS)
+        super().__init__("\n".join(problems[:MOST_PROBLEMS] + more))
         self.record = record  # if the file still says where that is
 
 

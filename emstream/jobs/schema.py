@@ -13,6 +13,8 @@ from emstream.jobs.placeholders import Environment
 from emstream.options import MISSING, MODEL_ALIASES, MODELS, NOISE, ROTATIONS, SOLVERS
 from emstream.sources.remote import redact
 
+MOST_PROBLEMS = 20  # that are explained; the rest are only counted
+
 
 @dataclass(frozen=True)
 class _Kind:
@@ -95,7 +97,7 @@ def settings_of(document: Mapping[str, Any], environment: Environment | None, pr
     for written, value in _flattened(document):
         name = written.replace("-", "_")
         if (key := _ALIASES.get(name, name)) not in KEYS:
-            problems.append(_unknown(written, value))
+            problems.append(_unknown(written, value) if len(problems) < MOST_PROBLEMS else written)
         elif key in settings:
             problems.append(f"{written} sets {key} a second time. Keep one of them.")
         else:

@@ -101,7 +101,7 @@ def _of_collapse(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
     if names:
         more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
         yield (
-            f"The noise variance rests on its floor in {', '.join(names[:5])}{more} because the rows there are too few, "
+            f"The noise variance rests on its floor in {', '.join(names[:5])}{more} because the rows are too few, "
             f"repeated or exactly flat for k = {model.n_components}. The floor then sets the likelihood, and new rows "
             f"will seldom be placed there. Lower -k{' or --clusters' * (model.kind in MIXTURES)}, or drop those rows."
         )

@@ -33,7 +33,7 @@ class Points:
     def distances_to_rows(self, rows: Array) -> Array:
         """Rows with no feature in common count as the farthest."""
         distances = self.distances(self.cells[rows], np.broadcast_to(self.mask, self.cells.shape)[rows])
-        return np.minimum(distances, distances.max(where=np.isfinite(distances), initial=0.0))
+        return distances.clip(max=distances.max(where=np.isfinite(distances), initial=0.0))
 
     def means(self, members: Array) -> Array:
         """(cells, p) from (cells, rows) bool."""

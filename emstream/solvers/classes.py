@@ -72,7 +72,7 @@ class Together(Stage):
         return replace(problem, label=label, pooled=self.pooled, lenient=True, init=init, past=past)
 
     def _requests(self, problem: Problem) -> dict[int, Any]:
-        requests = {
+        requests: dict[int, Any] = {
             label: state.request(self._problem_of(problem, label))
             for label, state in enumerate(self.states)
             if isinstance(state, Stage)

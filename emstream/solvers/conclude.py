@@ -46,11 +46,11 @@ def good_enough_to_start(problem: Problem, frame: Frame, spectrum: Spectrum, pas
 
 def starting_gaussians(problem: Problem, frame: Frame, values: Array, vectors: Array) -> Gaussians:
     """PPCA of the mean-filled data, corrected for the filling."""
-    variance, k, share = frame.variance, len(values), frame.observed_share
+    variance, share = frame.variance, frame.observed_share
     typical, filled, values = variance.mean() or 1.0, values, without_gap_bias(frame, values)
     noise = max(
         _left_over(variance.sum(), values, frame.size),
-        _LEAST_START_NOISE * _left_over(variance @ share, filled, frame.size),
+        _LEAST_START_NOISE * _left_over(float(variance @ share), filled, frame.size),
         _LEAST_START_NOISE**3 * typical,
     )
     lengths = np.sqrt(np.maximum(values - noise, noise / 10))

@@ -30,10 +30,11 @@ def failing_clusters(problem: Problem, frame: Frame, gaussians: Gaussians) -> Ar
     clusters, k, _ = gaussians.shape
     rows = gaussians.weights * min(frame.moments.weight, problem.shape[0])
     collapsed = on_floor(problem, frame, gaussians).all(axis=1) & (rows < k + 1 + _EMPTY)
-    for cluster in np.flatnonzero(collapsed):
+    for cluster in np.flatnonzero(collapsed).tolist():
         collapsed[cluster] = not _is_remote(gaussians, cluster)
     failing: Array = (rows < _EMPTY) | collapsed
-    return failing & (rows.sum() >= clusters * (k + 2)) & ~failing.all()
+    failing &= (rows.sum() >= clusters * (k + 2)) & ~failing.all()
+    return failing
 
 
 def _is_remote(gaussians: Gaussians, cluster: int) -> bool:

@@ -22,6 +22,7 @@ _SAMPLE_BYTES = 32 * MIB
 _LANES = 16  # float32 values in the widest vector register
 _STRIP_BYTES = 128  # two such registers
 _GAP_TILE_ROWS = 1024
+_COPIES_OF_BASIS = 12  # that the accelerated solver holds at its peak, with the shortest history
 
 
 def tile_rows(row_bytes: int, least: int = 16, most: int = 2048) -> int:
@@ -39,9 +40,13 @@ def _strip_bytes(vectors: int, p: int, item: int) -> int:
 
 
 def basis_width(problem: Problem, k: int) -> int:
-    """k and some spare vectors, which make the gap to the first eigenvalue left out wider."""
-    spare = max(6, k // 4)
-    return min(max(-(-(k + spare) // _LANES) * _LANES, problem.least_width), problem.shape[1])
+    """k and some spare vectors, which make the gap to the first eigenvalue left out wider.
+
+    Filling the last vector register costs memory, but no time.
+    """
+    least, p = k + max(6, k // 4), problem.shape[1]
+    filled = max(-(-least // _LANES) * _LANES, problem.least_width)
+    return min(filled if _COPIES_OF_BASIS * 8 * filled * p <= problem.allowance else least, p)
 
 
 def history_length(problem: Problem, width: int) -> int:

@@ -63,23 +63,24 @@ class Search:
 
     @classmethod
     def on(cls, problem: Problem, frame: Frame, rows: Tile) -> "Search":
-        """Equal rows become one, and empty rows go. If that leaves none, the mean stands in."""
+        """Equal rows become one, empty rows go, and their order is forgotten. If none is left, the mean stands in."""
         weights = (np.ones(len(rows)) if rows.weights is None else rows.weights) * ~np.isnan(rows.values).all(axis=1)
         if not weights.any():
             rows, weights = Tile(frame.origin[None]), np.ones(1)
         keys = [zlib.crc32(row.tobytes()) for row in rows.values]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        weights = np.bincount(first[group], weights / weights.sum(), len(rows))
-        sample = Tile(rows.values, weights)
-        return cls(problem, frame, sample if weights.all() else sample[np.flatnonzero(weights)], Scratch())
+        weights = np.bincount(group, weights) / weights.sum()
+        return cls(problem, frame, Tile(rows.values[first[weights > 0]], weights[weights > 0]), Scratch())
 
     def race(self) -> Gaussians:
-        options, entrants = self.problem.options, []
-        for restart in range(options.restarts if options.clusters > 1 else 1):
-            rng = self.problem.rng(restart)
-            start = self._climbed(self._local_models(k_means(self._points, options.clusters, rng), rng))
-            entrants = [max([*entrants, self._entrant(start)], key=lambda entrant: entrant.score)]
-        return entrants[0].gaussians
+        options = self.problem.options
+        entrants = map(self._restart, range(options.restarts if options.clusters > 1 else 1))
+        return max(entrants, key=lambda entrant: entrant.score).gaussians
+
+    def _restart(self, number: int) -> _Entrant:
+        rng = self.problem.rng(number)
+        members = k_means(self._points, self.problem.options.clusters, rng)
+        return self._entrant(self._climbed(self._local_models(members, rng)))
 
     def improved(self, start: Gaussians) -> Gaussians:
         """`restarts` also sets how long this goes on, and how many rounds in a row may bring nothing."""

@@ -12,6 +12,7 @@ import numpy as np
 from emstream.engine.checkpoint import Checkpoint
 from emstream.engine.driver import Driver, Run
 from emstream.engine.events import Planned
+from emstream.engine.machine import allowed_memory
 from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.models.assembly import assemble
@@ -90,9 +91,10 @@ def _fitted(
 
 
 def model_bytes(source: Source, options: FitOptions) -> int:
-    """The least that the model file will take."""
+    """The least that the model file will take. One that no memory holds is left for the plan to refuse."""
     k = min(int(options.k or 1), *source.shape)
-    return 16 * options.clusters * (k + 2) * source.shape[1]
+    size = 16 * options.clusters * (k + 2) * source.shape[1]
+    return size if size <= allowed_memory() else 0
 
 
 def _require_apart(out: Location | None, checkpoint: Location | None) -> None:

@@ -62,10 +62,14 @@ def select(
     if not wanted:
         raise InputError("There is nothing to choose from. Give a range such as -k 1:20.")
     context = replace(context, resources=replace(context.resources, checkpoint=None))
-    with opened(data, context) as source, context.running() as (context, executor), unchanged(source):
-        with in_row_order(source, executor, context) as in_order:
-            trial = _Trial(in_order, wanted[-1], holdout, context)
-            candidates = list(trial.candidates(wanted))
+    with (
+        opened(data, context) as source,
+        context.running() as (context, executor),
+        unchanged(source),
+        in_row_order(source, executor, context) as in_order,
+    ):
+        trial = _Trial(in_order, wanted[-1], holdout, context)
+        candidates = list(trial.candidates(wanted))
     recommended = _recommended(candidates, trial.held_out_rows)
     return Selection(candidates, recommended, min(candidates, key=lambda candidate: candidate.bic), trial.passes)
 

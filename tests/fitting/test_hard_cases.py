@@ -119,9 +119,9 @@ def test_chunk_shapes(chunks, tmp_path):
 
 
 def test_chunks_too_tall_for_the_memory_are_copied_once(tmp_path):
-    data, said = planted(6000, 400), []
+    data, said = planted(9000, 400), []
     with h5py.File(path := tmp_path / "data.h5", "w") as file:
-        file.create_dataset("data", data=data, chunks=(6000, 8), compression="lzf")
+        file.create_dataset("data", data=data, chunks=(9000, 8), compression="lzf")
     with Context(listener=said.append).running() as (context, executor):
         executor.budget = type(executor.budget)(200 * 2**20, 0, given=True)
         model = fitted(path, 3, context)

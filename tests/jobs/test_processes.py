@@ -166,7 +166,7 @@ def test_a_full_disk_keeps_the_old_outputs(night, nursery, size, said):
         assert said in record_of(night.job)["error"]
     else:
         assert "pass 1" not in text
-    assert night.assert_finishes() == (size == 60_000)
+    assert night.assert_finishes() == (size > 0)  # the first checkpoint is small enough
 
 
 def test_too_little_room_for_the_scores_is_found_before_the_fit(job, monkeypatch):

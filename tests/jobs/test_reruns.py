@@ -59,7 +59,7 @@ def test_changed_labels_or_options_run_the_job_again(job):
 
 
 def test_a_model_that_did_not_converge_is_taken_further(job):
-    write_job(job, solver="em", max_passes=1, tol=1e-9)
+    write_job(job, solver="em", max_passes=2, tol=1e-9)
     first, second = ran(job, status=3), ran(job, status=3)
     assert second["status"] == "not_converged"
     assert second["residual"] < first["residual"]

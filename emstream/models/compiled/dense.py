@@ -18,7 +18,7 @@ def padded(size: int, unit: int) -> int:
 
 def plain(array: Array) -> Array:
     """Contiguous, aligned and with no byte order named, as the C wants everything but a dense tile."""
-    return np.require(array, array.dtype.char, "CA").view(array.dtype.char)
+    return np.require(array, array.dtype.char, ["C", "A"]).view(array.dtype.char)
 
 
 @dataclass(frozen=True, eq=False)
