@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from emstream.models.model import Model
 from emstream.plots.facts import cluster_name, shortened
@@ -19,7 +19,8 @@ BLUE, RED, INK, MUTED, MASK = "#2a6fb0", "#c8442f", "#1d2733", "#5d6977", "#b9be
 FONT = "DejaVu Sans"  # comes with matplotlib
 SMALL = 8  # points
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_CLUSTER_COLOURS = (BLUE, "#e8871e", "#2f9e6e", "#8e5bb5", "#c94f8c", "#23a7bd", "#8c6239", "#a3a516", "#5d6977")
+_CLUSTER_COLOURS = (BLUE, "#e8871e", "#2f9e6e", "#8e5bb5", "#d65fa0", "#23a7bd", "#8c6239", "#a3a516", MUTED, RED)
+_IN_A_LEGEND = 6
 
 
 def cluster_colour(cluster: int) -> str:
@@ -86,8 +87,12 @@ def whole_ticks(axis: Axis) -> None:
 
 
 def log_scale(ax: Axes) -> None:
+    """Marked with plain numbers where it spans too few powers of ten."""
     ax.set_yscale("log")
     power_ticks(ax.yaxis)
+    if (limits := ax.get_ylim())[1] < 300 * limits[0]:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,g}"))
 
 
 def power_ticks(axis: Axis) -> None:
@@ -101,7 +106,7 @@ def percent_ticks(axis: Axis) -> None:
 
 def cluster_legend(ax: Axes, model: Model) -> bool:
     """Whether the clusters are few enough to have had one."""
-    if not 1 < model.n_clusters <= len(_CLUSTER_COLOURS):
+    if not 1 < model.n_clusters <= _IN_A_LEGEND:
         return False
     lines = [Line2D([], [], color=cluster_colour(cluster)) for cluster in range(model.n_clusters)]
     names = [legible(cluster_name(model, cluster), 30) for cluster in range(model.n_clusters)]

@@ -33,7 +33,7 @@ class Table:
 
     @classmethod
     def of(cls, columns: Mapping[str, Sequence[object]], names: Sequence[str] = ()) -> "Table":
-        rows = [[shortened(cell, 200) for cell in row] for row in zip(*columns.values(), strict=True)]
+        rows = [[shortened(cell, 80) for cell in row] for row in zip(*columns.values(), strict=True)]
         return cls(list(columns), rows, [position for position, title in enumerate(columns) if title in names])
 
 
@@ -47,12 +47,24 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 or not share else f"{100 * share:.2g}%"
 
 
+def number(value: float, digits: int) -> str:
+    """To so many significant digits, or to the units; with an exponent only if it is very large or very small."""
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}e}" if value else "0"
+    exponent = int(f"{value:.{digits - 1}e}".partition("e")[2])
+    return f"{value:,.{max(digits - 1 - exponent, 0)}f}"
+
+
 def kind_of(model: Model) -> str:
     return _KINDS[model.kind] if model.classes is None else f"Density classifier ({model.kind})"
 
 
 def direction_noun(model: Model) -> str:
     return "component" if model.isotropic else "factor"
+
+
+def group_noun(model: Model) -> str:
+    return "class" if model.classes is not None and len(model.classes) == model.n_clusters else "cluster"
 
 
 def source_of(model: Model) -> str:
@@ -82,11 +94,12 @@ def key_figures(model: Model) -> dict[str, str]:
     figures["features"] = " \N{MULTIPLICATION SIGN} ".join(f"{size:,}" for size in shape or (1,))
     if model.classes is not None:
         figures["classes"] = f"{len(model.classes):,}"
-    if model.is_mixture:
+    if model.is_mixture and group_noun(model) == "cluster":
         figures["clusters"] = f"{model.n_clusters:,}"
-    figures[f"{direction_noun(model)}s{' each' * model.is_mixture}"] = f"{model.n_components:,}"
-    if model.n_components and not model.is_mixture:
-        figures["variance explained"] = percent(model.explained_variance_ratio.sum())
+    k = model.n_components
+    figures[f"{direction_noun(model)}{'s' * (k != 1)}{' each' * model.is_mixture}"] = f"{k:,}"
+    if k and not model.is_mixture:
+        figures[_explained(model)] = percent(direction_shares(model, 0).sum())
     if report.missing_fraction:
         figures["gaps"] = percent(report.missing_fraction)
     if math.isfinite(report.log_likelihood) and (model.kind != "pca" or model.is_mixture):
@@ -114,13 +127,21 @@ def directions(model: Model, cluster: int) -> Array:
     return rows
 
 
+def direction_shares(model: Model, cluster: int) -> Array:
+    """(k,) of the variance. A factor's share leaves out the noise that lies along it."""
+    shares: Array = model.explained_variance_ratio[cluster]
+    if not model.isotropic:
+        squares = (model.loadings[cluster] ** 2).sum(axis=1)
+        shares = squares / (squares.sum() + model.noise_variance[cluster, model.gain > 0].sum())
+    return shares
+
+
+def _explained(model: Model) -> str:
+    return "variance explained" if model.isotropic else "variance due to the factors"
+
+
 def direction_title(model: Model, index: int, cluster: int) -> str:
-    if model.isotropic:
-        share = model.explained_variance_ratio[cluster, index]
-    else:
-        squares, noise = (model.loadings[cluster] ** 2).sum(axis=1), model.noise_variance[cluster, model.gain > 0]
-        share = squares[index] / (squares.sum() + noise.sum())
-    return f"{direction_noun(model).capitalize()} {index + 1} · {percent(share)}"
+    return f"{direction_noun(model).capitalize()} {index + 1} · {percent(direction_shares(model, cluster)[index])}"
 
 
 def largest_loadings(model: Model, index: int, cluster: int, count: int) -> list[tuple[str, float]]:
@@ -151,10 +172,10 @@ def label_at(axis: Axis, index: int) -> str:
 
 
 def feature_name(features: Features, column: int) -> str:
-    if len(features.axes) < 2 and not any(axis.labels is not None for axis in features.axes):
-        return f"column {column}"
-    places = zip(features.axes, map(int, np.unravel_index(column, features.shape)), strict=True)
-    return ", ".join(label_at(axis, index) for axis, index in places)
+    indices = [int(index) for index in np.unravel_index(column, features.shape or (1,))]
+    if all(axis.labels is None for axis in features.axes):
+        return f"column {column}" if len(indices) < 2 else str(indices)
+    return ", ".join(map(label_at, features.axes, indices))
 
 
 def sample_name(sample: Unusual) -> str:
@@ -166,8 +187,8 @@ def variance_table(model: Model) -> Table:
     return Table.of(
         {
             "component": range(1, model.n_components + 1),
-            "eigenvalue": [f"{value:.6g}" for value in model.explained_variance[0]],
-            "sampling error": [f"± {error:.3g}" for error in sampling_errors(model)[0]],
+            "eigenvalue": [number(value, 6) for value in model.explained_variance[0]],
+            "sampling error": [f"± {number(error, 3)}" for error in sampling_errors(model)[0]],
             "explained": [f"{ratio:.2%}" for ratio in ratios],
             "cumulative": [f"{ratio:.2%}" for ratio in ratios.cumsum()],
         }
@@ -175,15 +196,17 @@ def variance_table(model: Model) -> Table:
 
 
 def cluster_table(model: Model, seen: Portrait | None = None) -> Table:
+    noun, clusters = group_noun(model), range(model.n_clusters)
     columns: dict[str, Sequence[object]] = {
-        "cluster": [cluster_name(model, cluster).removeprefix("cluster ") for cluster in range(model.n_clusters)],
+        noun: [cluster_name(model, cluster).removeprefix(f"{noun} ") for cluster in clusters],
         "weight": [f"{weight:.2%}" for weight in model.weights],
-        "variance explained": [f"{ratios.sum():.2%}" for ratios in model.explained_variance_ratio],
-        "mean noise variance": [f"{noise[model.gain > 0].mean():.4g}" for noise in model.noise_variance],
     }
+    if model.n_components:
+        columns[_explained(model)] = [f"{direction_shares(model, cluster).sum():.2%}" for cluster in clusters]
+    columns["mean noise variance"] = [number(noise[model.gain > 0].mean(), 4) for noise in model.noise_variance]
     if seen is not None:
         columns["samples assigned"] = [f"{count:,.0f}" for count in seen.cluster_counts]
-    return Table.of(columns, ["cluster"])
+    return Table.of(columns, [noun])
 
 
 def unusual_table(model: Model, seen: Portrait) -> Table:
@@ -194,9 +217,9 @@ def unusual_table(model: Model, seen: Portrait) -> Table:
     columns["row"] = [f"{each.row:,}" for each in samples]
     if model.is_mixture:
         columns["nearest"] = [cluster_name(model, each.cluster) for each in samples]
-    columns["surprise"] = [f"{each.surprise:.3g}" for each in samples]
-    columns["log-likelihood"] = [f"{each.log_likelihood:.6g}" for each in samples]
-    columns["reconstruction error"] = [f"{each.reconstruction_error:.4g}" for each in samples]
+    columns["surprise"] = [f"{each.surprise:,.2f}" for each in samples]
+    columns["log-likelihood"] = [number(each.log_likelihood, 5) for each in samples]
+    columns["reconstruction error"] = [number(each.reconstruction_error, 4) for each in samples]
     if any(gaps := [int(np.isnan(each.values[live]).sum()) for each in samples]):
         columns["gaps"] = [f"{count:,}" for count in gaps]
     columns["worst-fitted feature"] = [feature_name(model.features, each.worst_feature) for each in samples]

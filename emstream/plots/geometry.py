@@ -125,7 +125,8 @@ def picture_of(features: Features) -> Picture | None:
 
 def _colour_axis(features: Features, drawn: list[int]) -> list[int]:
     """Three channels at either end of an image, or four at the last. Levels of a map are not colours."""
-    if len(drawn) == 3 and not any(_is(_NORTH, axis) for axis in (*features.axes, *features.coordinates)):
+    clues: list[Axis | Coordinate] = [*features.axes, *features.coordinates]
+    if len(drawn) == 3 and not any(_is(_NORTH, each) for each in clues):
         for index, sizes in ((drawn[-1], (3, 4)), (drawn[0], (3,))):
             axis = features.axes[index]
             if axis.size in sizes and (axis.labels is None or _COLOURS.fullmatch(",".join(map(str, axis.labels[:])))):

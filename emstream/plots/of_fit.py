@@ -1,6 +1,7 @@
 """Plots of how much a model explains, and of how its fit went."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,11 +9,11 @@ from matplotlib.axes import Axes
 from emstream.models.model import Model
 from emstream.plots import drawing
 from emstream.plots.drawing import BLUE, MUTED, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
-from emstream.plots.facts import cluster_name, percent, sampling_errors
+from emstream.plots.facts import cluster_name, group_noun, percent, sampling_errors
 from emstream.plots.subjects import as_model
 from emstream.workflows.provenance import saved_option
 
-_MARKED = 40  # points in a line that still get markers
+_MARKED = 80  # points in a line that still get markers
 _NAMED = 24  # clusters that are named along an axis
 _ROUNDING = 1e-16
 
@@ -24,10 +25,9 @@ def scree(model: object, *, ax: Axes | None = None) -> Axes:
     if not k:
         return only_words(ax, "Scree", "The model has no components.")
     for cluster, errors in enumerate(sampling_errors(fitted)):
-        colour = cluster_colour(cluster)
-        style = {"marker": "o", "markersize": 4, "capsize": 2.5} if k <= _MARKED else {"elinewidth": 0.4}
-        ax.errorbar(np.arange(1, k + 1), values[cluster], errors, color=colour, linewidth=1.2, **style)  # type: ignore[arg-type]
-    if values.min() > 0 and values.max() > 100 * values.min():
+        style = _line_style(k, cluster_colour(cluster))
+        ax.errorbar(np.arange(1, k + 1), values[cluster], errors, elinewidth=0.8, capsize=style["markersize"], **style)
+    if values.min() > 0 and values.max() > 20 * values.min():
         drawing.log_scale(ax)
     else:
         ax.set_ylim(bottom=0)
@@ -43,15 +43,20 @@ def cumulative_variance(model: object, *, ax: Axes | None = None) -> Axes:
         return only_words(ax, "Cumulative variance", "The model has no components.")
     numbers, shares = np.arange(1, k + 1), fitted.explained_variance_ratio.cumsum(axis=1)
     for cluster, line in enumerate(shares):
-        ax.plot(numbers, line, color=cluster_colour(cluster), marker="o" * (k <= _MARKED), markersize=4, linewidth=1.2)
+        ax.plot(numbers, line, **_line_style(k, cluster_colour(cluster)))
     if fitted.n_clusters == 1:
-        ax.bar(numbers, fitted.explained_variance_ratio[0], 0.7 if k <= _MARKED else 1, color=BLUE, alpha=0.25)
+        ax.bar(numbers, fitted.explained_variance_ratio[0], 0.6 if k <= _MARKED else 1, color=BLUE, alpha=0.25)
         end = (k, shares[0, -1])
         ax.annotate(percent(end[1]), end, (4, 6), textcoords="offset points", ha="right", color=BLUE, fontsize=SMALL)
     ax.set_ylim(0, 1.09)
     drawing.percent_ticks(ax.yaxis)
     _along_components(ax, fitted)
     return titled(ax, "Cumulative variance", y="share explained")
+
+
+def _line_style(points: int, colour: str) -> dict[str, Any]:
+    size = min(3.5, 100 / points) * (points <= _MARKED)
+    return {"color": colour, "linewidth": 1.1, "marker": "o", "markersize": size}
 
 
 def _along_components(ax: Axes, model: Model) -> None:
@@ -79,8 +84,8 @@ def convergence(model: object, *, ax: Axes | None = None) -> Axes:
         place = ax.get_yaxis_transform()
         ax.text(0.02, 1.1 * tol, "tolerance", transform=place, va="bottom", color=MUTED, fontsize=SMALL)
         levels = [*levels, tol]
-    drawing.log_scale(ax)
     ax.set_ylim(min(levels) / 4, max(levels) * 4)
+    drawing.log_scale(ax)
     return titled(ax, "Convergence", y="residual")
 
 
@@ -97,7 +102,7 @@ def likelihood(model: object, *, ax: Axes | None = None) -> Axes:
 
 def _by_pass(ax: Axes, model: Model, passes: list[float], values: list[float]) -> None:
     colour = BLUE if model.report.converged or model.report.approximate else RED
-    ax.plot(passes, values, color=colour, marker="o" * (len(passes) <= _MARKED), markersize=4, linewidth=1.2)
+    ax.plot(passes, values, **_line_style(len(passes), colour))
     ax.set(xlim=(0, 1.03 * max(passes) + 0.3), xlabel="passes over the data")
     drawing.whole_ticks(ax.xaxis)
     drawing.ruled(ax)
@@ -115,4 +120,4 @@ def cluster_weights(model: object, *, ax: Axes | None = None) -> Axes:
     ax.bar(clusters, fitted.weights, color=colours)
     drawing.percent_ticks(ax.yaxis)
     drawing.whole_ticks(ax.xaxis)
-    return titled(ax, "Weights", x="cluster", y="share of the samples")
+    return titled(ax, "Weights", x=group_noun(fitted), y="share of the samples")

@@ -1,5 +1,7 @@
 """Plots of data under a model. `data` is anything that can be fitted, which is then read once, or a `portrait`."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,7 +12,7 @@ from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.plots import drawing, shapes
 from emstream.plots.drawing import BLUE, INK, SMALL, axes_or_new, cluster_colour, only_words, titled
-from emstream.plots.facts import direction_title, sample_name
+from emstream.plots.facts import cluster_name, direction_title, sample_name
 from emstream.plots.subjects import as_model, as_portrait, require_index
 from emstream.text import counted
 from emstream.workflows.portrait import Portrait
@@ -100,18 +102,22 @@ def _outline_clusters(ax: Axes, model: Model, seen: Portrait) -> None:
         ring = centre[:, None] + 2 * axes * np.sqrt(variances.clip(0)) @ [np.cos(angles), np.sin(angles)]
         ax.plot(*ring, color=colour, linewidth=1.2, path_effects=_HALO)
         if not has_legend:
-            ax.annotate(str(cluster), tuple(centre), ha="center", va="center", color=colour, path_effects=_HALO)
+            name = drawing.legible(cluster_name(model, cluster).partition(" ")[2], 14)
+            badge = {"boxstyle": "round,pad=0.25", "facecolor": colour, "edgecolor": "white", "linewidth": 0.6}
+            label = ax.annotate(name, tuple(centre), ha="center", va="center", color="white", size=SMALL, bbox=badge)
+            drawing.literally(label)
 
 
 def _ring_unusual(ax: Axes, seen: Portrait) -> None:
-    for rank, sample in enumerate(seen.unusual[:_RINGED], 1):
-        x, y = sample.place
-        ax.plot(
-            x, y, "o", markersize=8, markerfacecolor="none", color=INK, scalex=False, scaley=False, path_effects=_HALO
-        )
-        ax.annotate(
-            f"#{rank}", (x, y), (5, 4), textcoords="offset points", color=INK, fontsize=SMALL, path_effects=_HALO
-        )
+    """Each label stands on the side away from its ring's neighbours."""
+    places = np.array([sample.place for sample in seen.unusual[:_RINGED]])
+    spots = places / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())] @ [1, 1j]
+    style: dict[str, Any] = {"color": INK, "path_effects": _HALO}
+    ax.plot(*places.T, "o", markersize=7, markerfacecolor="none", scalex=False, scaley=False, **style)
+    style |= {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": SMALL}
+    for rank, (place, spot) in enumerate(zip(places, spots, strict=True), 1):
+        angle = np.angle((1 / (spot - spots[spots != spot]).conj()).sum())
+        ax.annotate(f"#{rank}", tuple(place), (13 * np.cos(angle), 10 * np.sin(angle)), **style)
 
 
 def gaps_by_feature(model: object, data: object = None, *, ax: Axes | None = None) -> Axes:

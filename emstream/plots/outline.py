@@ -67,10 +67,10 @@ def sections(model: Model, seen: Portrait | None) -> Iterator[Section]:
 
 def _shape_size(model: Model) -> Size:
     if (picture := picture_of(model.features)) is None:
-        return Size(3, 2.7 if model.features.names else 2.3)
+        return Size(3, 2.9 if model.features.names else 2.3)
     if picture.bare:
         across = 6 if picture.aspect > 0.6 else 3
-        return Size(across, (WIDTH / across - 0.2) * picture.aspect + 0.45)
+        return Size(across, (WIDTH / across - 0.26) * picture.aspect + 0.42 + 0.18 * (not picture.coloured))
     return _map_size(3 if picture.aspect > 0.4 else 2, picture.aspect)
 
 
@@ -93,9 +93,12 @@ def _of_the_fit(model: Model, seen: Portrait | None) -> Section:
         "Error bars are North's sampling errors, for independent samples. Components whose bars overlap may be "
         "mixed, so read them together."
     )
+    if not model.isotropic:
+        words = f"The variance along the principal axes of the loadings, noise included. {words}"
+    title = {"class": "Classes", "cluster": "Clusters"}[facts.group_noun(model)] if model.is_mixture else "Variance"
     size = Size(2, 3.1) if len(plots) in (2, 4) else _CHART
     return Section(
-        "Clusters and fit" if model.is_mixture else "Variance and fit",
+        f"{title} and fit",
         words if model.n_components else "With k = 0 the model has no components, only means and noise.",
         [Panel(partial(plot, model), size) for plot in plots],
         facts.cluster_table(model, seen) if model.is_mixture else facts.variance_table(model),
@@ -148,11 +151,12 @@ def _of_directions(model: Model) -> Iterator[Section]:
 
 def _of_clusters(model: Model) -> Iterator[Section]:
     shown, size, noun = min(model.n_clusters, _CLUSTERS), _shape_size(model), facts.direction_noun(model)
-    which = "Each cluster's" if shown == model.n_clusters else f"For the first {shown} clusters, the"
-    words = f"{which} mean{f' and leading {noun}s' * (model.n_components > 0)}.{_colour_key(model)}"
-    yield Section("Each cluster", words)
+    group = facts.group_noun(model)
+    which = "Its" if shown == model.n_clusters else f"For the first {counted(shown, group)}, the"
+    words = f"{which} mean{f' and leading {noun}s.{_colour_key(model)}' if model.n_components else '.'}"
+    yield Section(f"Each {group}", words)
     for cluster in range(shown):
-        plots = [of_features.mean] + [of_features.unexplained] * (not model.isotropic)
+        plots = [of_features.mean] + [of_features.unexplained] * (model.n_components > 0 and not model.isotropic)
         panels = [Panel(partial(plot, model, cluster=cluster), size) for plot in plots]
         if _has_names(model):
             panels += _rankings(model, 3 - len(panels), cluster)
@@ -168,7 +172,8 @@ def _of_samples(model: Model, seen: Portrait) -> Iterator[Section]:
         f"{counted(seen.n_samples, 'sample')} of {facts.without_folders(seen.source)}. Surprise is a sample's distance "
         "from the model over its observed cells, in standard deviations of what the model expects."
     )
-    words += " Ellipses lie two standard deviations from each cluster's mean." * (model.n_clusters > 1)
+    if model.n_clusters > 1 and seen.plane.rank == 2:
+        words += f" Ellipses lie two standard deviations from the mean of each {facts.group_noun(model)}."
     panels = [Panel(partial(plot, model, seen), _HALF) for plot in plots]
     yield Section("Samples", words, panels, facts.unusual_table(model, seen))
     if seen.unusual and not _has_names(model):

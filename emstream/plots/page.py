@@ -12,6 +12,7 @@ from emstream.models.model import Model
 from emstream.plots import facts
 from emstream.plots.outline import Panel, Section
 from emstream.plots.panels import MARK, blank_figure, place
+from emstream.text import counted
 from emstream.version import VERSION
 
 _DPI = 180  # about two pixels for each of the page's, for dense screens
@@ -26,6 +27,7 @@ def write_page(path: str, model: Model, sections: Iterable[Section]) -> None:
         version=VERSION,
         model=model,
         facts=facts,
+        counted=counted,
         sections=list(sections),
         picture=_picture,
     )

@@ -10,19 +10,20 @@ from emstream.plots.drawing import FONT, INK, MASK, MUTED, SMALL, literally
 from emstream.plots.outline import Panel
 
 MARK = "emstream-report"  # by which an earlier report is known, and may be replaced
-_PADDING = 0.08  # inches
+_PADDING = (0.13, 0.08)  # inches at the sides, and above and below
 
 
 def blank_figure(width: float, height: float, dpi: float) -> Figure:
     """One that pyplot does not know, so that it needs no backend and no closing."""
-    figure = Figure((width, height), dpi, facecolor="white", layout="none")
+    figure = Figure((width, height), dpi, facecolor="white")
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     return figure
 
 
 def place(figure: Figure, panel: Panel, left: float = 0, bottom: float = 0) -> Axes:
     """Draws the panel with its corner so many inches from the figure's."""
-    cell = Bbox.from_bounds(left, bottom, panel.size.width, panel.size.height).padded(-_PADDING)
+    cell = Bbox.from_bounds(left, bottom, panel.size.width, panel.size.height).padded(-_PADDING[0], -_PADDING[1])
     cell = cell.transformed(figure.dpi_scale_trans)
     ax = figure.add_axes(cell.shrunk(0.8, 0.8).transformed(figure.transFigure.inverted()).bounds, facecolor="white")
     ax.grid(False)
@@ -38,6 +39,7 @@ def _dress(ax: Axes) -> None:
         for axis in (each.xaxis, each.yaxis):
             for text in (axis.label, axis.get_offset_text()):
                 text.set(color=MUTED, fontsize=SMALL + 0.5)
+    ax.yaxis.set_offset_position("right")  # clear of the title
     framed = ax.get_box_aspect() is not None
     for side, spine in ax.spines.items():
         spine.set(color=MASK, linewidth=0.7, visible=framed or side in ("left", "bottom"))

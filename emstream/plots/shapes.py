@@ -13,6 +13,7 @@ from matplotlib.colors import Colormap, Normalize, to_rgb
 from emstream.arrays import Array
 from emstream.plots import drawing
 from emstream.plots.drawing import BLUE, MASK, MUTED, RED, titled
+from emstream.plots.facts import number
 from emstream.plots.geometry import Picture, Side, caption, earth_coordinates, long_axes, picture_of, positions
 from emstream.sources.layout import Axis, Coordinate, Features
 
@@ -65,7 +66,7 @@ def colour_bar(ax: Axes, colours: ScalarMappable, share: bool = False) -> Colorb
     """Beside the axes, as tall as they are."""
     width = 0.03 * min(ax.get_box_aspect() or 0.8, 0.8) ** 0.6
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1 + width, 0, width, 1)))
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     if share:
         drawing.percent_ticks(bar.ax.yaxis)
     return bar
@@ -87,8 +88,18 @@ def _picture(ax: Axes, picture: Picture, cells: Array, quantity: Quantity) -> No
         _rule(ax.yaxis, picture.y, _TICKS)
     ax.grid(False)
     ax.set_box_aspect(picture.aspect)
-    if not as_colour and not (picture.bare and quantity.signed):
+    if scale is None:
+        return
+    if picture.bare and (quantity.signed or quantity.light):  # these stand in rows, with no room for a bar
+        ax.set_xlabel(_span(float(scale.vmin or 0), float(scale.vmax or 0)))
+    else:
         colour_bar(ax, ScalarMappable(scale, colours), quantity.share)
+
+
+def _span(low: float, high: float) -> str:
+    """With digits enough to tell the ends apart."""
+    digits = 3 + max(int(np.log10(max(abs(low), abs(high)) / (high - low))), 0)
+    return f"± {number(high, 2)}" if low == -high else f"{number(low, digits)} to {number(high, digits)}"
 
 
 def _colours(cells: Array, quantity: Quantity) -> Array:
@@ -121,7 +132,7 @@ def _index_ticks(ruler: Ruler, axis: Axis, most: int) -> None:
         return
     step, labels = -(-axis.size // most), axis.labels[:]
     names = np.datetime_as_string(labels[::step], "auto") if labels.dtype.kind == "M" else labels[::step]
-    drawing.name_ticks(ruler, range(0, axis.size, step), list(names), 14)
+    drawing.name_ticks(ruler, range(0, axis.size, step), list(names), 16)
 
 
 def _stations(ax: Axes, east: Coordinate, north: Coordinate, values: Array, quantity: Quantity) -> None:
