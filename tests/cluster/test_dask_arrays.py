@@ -1,5 +1,6 @@
 """Dask arrays as input: on threads, on a cluster, and already held by one."""
 
+import gc
 import os
 
 import dask
@@ -68,6 +69,15 @@ def test_a_mean_taken_from_every_chunk_is_computed_once(rows, tmp_path):
     assert len(diary.entries()) <= 3 * array.npartitions
 
 
+@pytest.fixture
+def no_collector():
+    """So that a reference cycle always keeps its futures, and not just now and then."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("no_collector")
 @pytest.mark.parametrize("threads", [None, 1])
 def test_a_persisted_array_stays_on_the_cluster(client, rows, monkeypatch, threads):
     lazy = da.from_array(rows, chunks=(500, 12))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from distributed import Future
@@ -177,7 +178,8 @@ class _RemoteTree:
     """The pass's merge tree, with tasks in place of its sums."""
 
     def __init__(self, crew: Crew, shipper: Shipper, dispatch: Dispatch, prefix: MergeTree, light: bool) -> None:
-        self._crew, self._dispatch, self._most = crew, dispatch, FAN_IN if light else 2
+        self._dispatch, self._most = dispatch, FAN_IN if light else 2
+        self._merge = partial(_submit_merge, crew)  # a method would make a cycle, and keep the data on the cluster
         groups = [None if group is None else self._pending(shipper.upload(pack(group))) for group in prefix.levels]
         self.tree = MergeTree(prefix.blocks, groups)
 
@@ -202,7 +204,7 @@ class _RemoteTree:
     def _pending(self, future: Future[Parcel]) -> _Pending:
         return _Pending([future], self._merge, self._most)
 
-    def _merge(self, futures: list[Future[Parcel]]) -> Future[Parcel]:
-        client = self._crew.link.client
-        merged: Future[Parcel] = client.submit(self._crew.enter, "merge", *futures, key=new_key("merge"), priority=1)
-        return merged
+
+def _submit_merge(crew: Crew, futures: list[Future[Parcel]]) -> Future[Parcel]:
+    merged: Future[Parcel] = crew.link.client.submit(crew.enter, "merge", *futures, key=new_key("merge"), priority=1)
+    return merged
