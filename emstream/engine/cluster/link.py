@@ -23,6 +23,7 @@ from emstream.sources.remote import redact
 
 POLL = 0.1  # seconds between looks at the cluster's health while waiting
 
+_BATCH_SECONDS = 0.002  # between messages; Dask's 10 ms would leave the workers idle twice in each pass
 _TIMEOUTS = {"connect": "10s", "worker": "30s", "reply": "60s"}
 
 Request = concurrent.futures.Future[Any]
@@ -45,7 +46,7 @@ class Link:
     def __init__(self, client: Any) -> None:
         self.client = client
         self.address = redact(client.scheduler.address)
-        self._generation = client.generation
+        self._generation, self._given_up = client.generation, False
 
     def request(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Request:
         """Starts a call of one of the client's methods, which would block if it were made from this thread."""
@@ -57,10 +58,12 @@ class Link:
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
 
     def require_connection(self) -> None:
-        if self.client.status != "running" or self.client.generation != self._generation:
+        if self._given_up or self.client.status != "running" or self.client.generation != self._generation:
             raise self.lost("the connection closed, or the cluster was restarted")
 
     def lost(self, reason: str) -> RunError:
+        """From now on requests fail at once, so that tidying up does not wait for a silent scheduler."""
+        self._given_up = True
         return RunError(
             f"Lost the Dask scheduler at {self.address}: {reason}. "
             "Check the cluster, then run again; with --checkpoint, a fit resumes where it stopped."
@@ -81,6 +84,7 @@ def open_link(resources: Resources, listener: Listener) -> Iterator[Link]:
             address = resources.scheduler or _address_in(Path(resources.scheduler_file or "").expanduser())
         client = _connect(address)
         stack.callback(_disconnect, client)
+        client.scheduler_comm.interval = _BATCH_SECONDS
         yield Link(client)
 
 

@@ -31,6 +31,7 @@ _START_SECONDS = 300
 _MOST_RESTARTS = 10
 _SETTINGS = {
     "distributed.scheduler.active-memory-manager.start": False,  # it would drop the workers' copies between passes
+    "distributed.comm.timeouts.connect": "3s",  # for so long a worker may keep calling one that has died
     "distributed.worker.profile.enabled": False,
     "distributed.worker.http.routes": [],
 }
