@@ -44,7 +44,8 @@ def unexplained(model: object, *, cluster: int = 0, ax: Axes | None = None) -> A
         explained = (fitted.loadings[cluster] ** 2).sum(axis=0)
         total = explained + fitted.noise_variance[cluster]
     share = 1 - _masked(fitted, explained) / np.where(total > 0, total, np.nan)
-    return shapes.draw(axes_or_new(ax), fitted.features, share.clip(0), shapes.SHARES, "Unexplained share")
+    share = share.round(10).clip(0)  # rounding error would otherwise fill the whole scale
+    return shapes.draw(axes_or_new(ax), fitted.features, share, shapes.SHARES, "Unexplained share")
 
 
 def loadings(model: object, index: int = 0, *, cluster: int = 0, count: int = 10, ax: Axes | None = None) -> Axes:

@@ -48,7 +48,7 @@ def cumulative_variance(model: object, *, ax: Axes | None = None) -> Axes:
         ax.bar(numbers, fitted.explained_variance_ratio[0], 0.6 if k <= _MARKED else 1, color=BLUE, alpha=0.25)
         end = (k, shares[0, -1])
         ax.annotate(percent(end[1]), end, (4, 6), textcoords="offset points", ha="right", color=BLUE, fontsize=SMALL)
-    ax.set_ylim(0, 1.09)
+    ax.set_ylim(0, min(1.09, 1.5 * shares.max() or 1))
     drawing.percent_ticks(ax.yaxis)
     _along_components(ax, fitted)
     return titled(ax, "Cumulative variance", y="share explained")

@@ -33,6 +33,8 @@ def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
     seen, ax = as_portrait(fitted, data), axes_or_new(ax)
     if not seen.plane.rank or not seen.cluster_counts.any():
         return only_words(ax, "Scores", "There are no scores to show.")
+    if seen.points is None and not seen.histogram.any():
+        return only_words(ax, "Scores", "Every sample lies far outside the range of the fitted data.")
     if seen.points is not None and seen.plane.rank == 2:
         colours = [cluster_colour(int(cluster)) for cluster in seen.points[:, 2]]
         size = float(np.clip(6000 / len(colours), 6, 26))
@@ -62,7 +64,7 @@ def _bulk(counts: Array) -> slice:
     """The bins that hold all but the tails, and a few around them."""
     below, total = counts.cumsum(), counts.sum()
     first, last = np.searchsorted(below, _TAIL * total, "right"), np.searchsorted(below, (1 - _TAIL) * total)
-    return slice(max(int(first) - 3, 0), int(last) + 4) if total else slice(0, len(counts))
+    return slice(max(int(first) - 3, 0), int(last) + 4)
 
 
 def _density(ax: Axes, seen: Portrait) -> int:
@@ -70,14 +72,13 @@ def _density(ax: Axes, seen: Portrait) -> int:
     counts, edges = _coarsened(seen)
     across, up = _bulk(counts.sum(axis=1)), _bulk(counts.sum(axis=0))
     counts, x, y = counts[across, up], edges[0, across.start : across.stop + 1], edges[1, up.start : up.stop + 1]
-    if counts.any():
-        areas = np.outer(np.diff(x), np.diff(y))
-        density = np.ma.masked_equal(counts / areas, 0).T
-        density /= density.max()
-        scale = LogNorm(min(density.min(), 0.1), 1)
-        bar = shapes.colour_bar(ax, ax.pcolormesh(x, y, density, cmap=_DENSITY, norm=scale, rasterized=True))
-        bar.set_label("density, relative to its peak")
-        drawing.power_ticks(bar.ax.yaxis)
+    areas = np.outer(np.diff(x), np.diff(y))
+    density = np.ma.masked_equal(counts / areas, 0).T
+    density /= density.max()
+    scale = LogNorm(min(density.min(), 0.1), 1)
+    bar = shapes.colour_bar(ax, ax.pcolormesh(x, y, density, cmap=_DENSITY, norm=scale, rasterized=True))
+    bar.set_label("density, relative to its peak")
+    drawing.power_ticks(bar.ax.yaxis)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     return int(seen.cluster_counts.sum() - counts.sum())
 

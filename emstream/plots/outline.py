@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from emstream.models.model import Model
 from emstream.plots import facts, of_features, of_fit, of_samples
+from emstream.plots.drawing import titled
 from emstream.plots.facts import Table
 from emstream.plots.geometry import long_axes, picture_of
 from emstream.text import counted
@@ -153,17 +154,28 @@ def _of_clusters(model: Model) -> Iterator[Section]:
     shown, size, noun = min(model.n_clusters, _CLUSTERS), _shape_size(model), facts.direction_noun(model)
     group = facts.group_noun(model)
     which = "Its" if shown == model.n_clusters else f"For the first {counted(shown, group)}, the"
-    words = f"{which} mean{f' and leading {noun}s.{_colour_key(model)}' if model.n_components else '.'}"
-    yield Section(f"Each {group}", words)
+    if not model.n_components:
+        means = [Panel(partial(_named_mean, model, cluster), size) for cluster in range(shown)]
+        yield Section(f"Each {group}", f"{which} mean.", means)
+        return
+    yield Section(f"Each {group}", f"{which} mean and leading {noun}s.{_colour_key(model)}")
     for cluster in range(shown):
-        plots = [of_features.mean] + [of_features.unexplained] * (model.n_components > 0 and not model.isotropic)
+        plots = [of_features.mean] + [of_features.unexplained] * (not model.isotropic)
         panels = [Panel(partial(plot, model, cluster=cluster), size) for plot in plots]
         if _has_names(model):
             panels += _rankings(model, 3 - len(panels), cluster)
         else:
             panels += _components(model, max(size.across - len(panels), 1), cluster)
-        name = facts.cluster_name(model, cluster)
-        yield Section(f"C{name[1:]} · {facts.percent(model.weights[cluster])} of the samples", "", panels, minor=True)
+        yield Section(f"{_cluster_title(model, cluster)} of the samples", "", panels, minor=True)
+
+
+def _cluster_title(model: Model, cluster: int) -> str:
+    name = facts.cluster_name(model, cluster)
+    return f"{name[0].upper()}{name[1:]} · {facts.percent(model.weights[cluster])}"
+
+
+def _named_mean(model: Model, cluster: int, ax: Axes) -> Axes:
+    return titled(of_features.mean(model, cluster=cluster, ax=ax), _cluster_title(model, cluster))
 
 
 def _of_samples(model: Model, seen: Portrait) -> Iterator[Section]:

@@ -69,7 +69,7 @@ def write_sheet(path: str, suffix: str, model: Model, sections: Iterable[Section
 def _heading(model: Model) -> Iterator[_Line]:
     yield _Line(facts.kind_of(model), 11, BLUE)
     yield _Line(legible(facts.source_of(model), 60), 19, INK)
-    yield _Line("   ·   ".join(f"{name} {value}" for name, value in facts.key_figures(model).items()), 10.5, INK)
+    yield _Line("   ·   ".join(f"{value} {name}" for name, value in facts.key_figures(model).items()), 10.5, INK)
     yield from _paragraph(facts.outcome(model), MUTED if model.report.converged or model.report.approximate else RED)
     for notice in facts.notices(model):
         yield from _paragraph(notice)

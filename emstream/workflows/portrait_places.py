@@ -38,7 +38,7 @@ class Locate(Encode):
     @cached_property
     def plane(self) -> Plane:
         density, gaussians = self.density, self.density.gaussians
-        leading = self.coder.encoder[0, :2] if self.model.n_clusters == 1 else self._overall_axes()
+        leading = self._own_axes() if self.model.n_clusters == 1 else self._overall_axes()
         axes = np.pad(leading, ((0, 2 - len(leading)), (0, 0)))
         centres, shadows = gaussians.mean @ axes.T, gaussians.loadings @ axes.T
         covariances = shadows.swapaxes(1, 2) @ shadows + (axes * gaussians.noise[:, None]) @ axes.T
@@ -47,6 +47,10 @@ class Locate(Encode):
         spread = np.sqrt(np.maximum(squares - middle**2, 1e-12 * squares))  # an uncentred fit's scores have a mean
         edges = middle[:, None] + np.where(spread > 0, spread, 1.0)[:, None] * _EDGES
         return Plane(int(axes.any(axis=1).sum()), axes, centres, covariances, edges)
+
+    def _own_axes(self) -> Array:
+        leading: Array = self.coder.encoder[0, :2]
+        return leading[: np.count_nonzero(self.model.explained_variance[0])]
 
     def _overall_axes(self) -> Array:
         gaussians = self.density.gaussians
