@@ -1,0 +1,1 @@
+"""The experiments of Roweis and of Tipping and Bishop, repeated through emstream's public interface."""
