@@ -241,3 +241,13 @@ def test_published_values(samples):
     data, truth = (pd.read_csv(samples / f"metaboliteData{end}.csv", index_col=0) for end in ("", "Complete"))
     errors = (apply.impute(model, data, HERE)["data"] - truth.to_numpy())[data.isna()]
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.148, abs=1e-3)
+
+
+def test_weak_axes_converge_beside_strong_ones():
+    """With k above the rank, two axes have a millionth of the others' variance."""
+    data = with_gaps(planted(1000, 50, (14, 11, 8, 5), noise=1e-3), 0.3)
+    model = fitted(data, 6)
+    tight = fitted(data, 6, init=model, tol=1e-8)
+    assert model.report.converged and tight.report.converged
+    np.testing.assert_allclose(model.explained_variance, tight.explained_variance, rtol=1e-4)
+    assert sine(model.components[0], tight.components[0]) < 1e-2
