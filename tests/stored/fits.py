@@ -1,0 +1,85 @@
+"""The fits whose files are kept. `python -m tests.stored.fits NAME.zip` writes them, for a new format version."""
+
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from emstream.engine.checkpoint import Checkpoint
+from emstream.engine.driver import Driver
+from emstream.engine.records import encode
+from emstream.options import FitOptions, Resources
+from emstream.workflows.context import Context
+from emstream.workflows.fit import fit
+
+
+def counts(n, p):
+    """Whole numbers from a generator that NumPy never changes, so that their digest is the same everywhere."""
+    draw = np.random.RandomState(0).randint
+    signal = draw(-9, 10, (n, 2)) * [3, 1] @ draw(-3, 4, (2, p))
+    return (signal + draw(-2, 3, (n, p)) + 200 * (np.arange(n) % 2)[:, None]).astype(np.float64)
+
+
+ROWS = counts(4200, 6)
+GAPPY = np.where(np.random.RandomState(1).random_sample(ROWS.shape) < 0.1, np.nan, ROWS)
+FITS = {
+    "pca": (counts(4200, 60), {"k": 3, "solver": "accelerated", "standardize": True}),
+    "em": (ROWS, {"solver": "em", "model": "ppca"}),
+    "snapshot": (counts(6, 9), {"solver": "snapshot"}),
+    "online": (ROWS, {"solver": "online"}),
+    "online-gaps": (GAPPY, {"solver": "online"}),
+    "fa": (GAPPY, {"model": "fa", "k": 1}),
+    "mppca": (ROWS, {"model": "mppca", "clusters": 2}),
+    "mfa": (ROWS, {"model": "mfa", "clusters": 2}),
+    "classifier": (ROWS, {"labels": np.arange(len(ROWS)) % 2}),
+}
+
+
+def fit_named(name, checkpoint=None, out=None, listener=lambda event: None):
+    data, options = FITS[name]
+    resources = Resources(memory="1GiB", threads=1, checkpoint=checkpoint, checkpoint_every=1e-9)
+    return fit(data, FitOptions(**{"k": 2, **options}), Context(resources=resources, listener=listener), out)
+
+
+def records_in(encoded):
+    """The names of the records in a checkpoint's state."""
+    if not isinstance(encoded, dict | list):
+        return set()
+    own = {encoded["record"]} if isinstance(encoded, dict) and "record" in encoded else set()
+    return own.union(*map(records_in, encoded.values() if isinstance(encoded, dict) else encoded))
+
+
+def write(out):
+    """Every fit's model, and each checkpoint that holds a kind of record which no earlier one did."""
+    seen, save, finish = set(), Checkpoint.save, Driver.finish
+
+    def save_and_keep(self, run):
+        save(self, run)
+        if not (records := records_in(encode(run, {}))) <= seen:
+            seen.update(records)
+            archive.writestr(f"{self.path.name}.{len(seen)}.checkpoint", self.path.read_bytes())
+
+    def finish_and_save(self, *arguments):
+        """As a signal in the last pass would."""
+        run = finish(self, *arguments)
+        self._save(run)
+        return run
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        zipfile.ZipFile(out, "x", zipfile.ZIP_DEFLATED) as archive,
+        mock.patch.object(Checkpoint, "save", save_and_keep),
+        mock.patch.object(Driver, "finish", finish_and_save),
+    ):
+        for name in FITS:
+            fit_named(name, Path(scratch, name), Path(scratch, f"{name}.h5"))
+        fit_named("mppca", out=Path(scratch, "mppca.zarr"))
+        for path in sorted(Path(scratch).rglob("*")):
+            archive.write(path, path.relative_to(scratch))
+
+
+if __name__ == "__main__":
+    write(sys.argv[1])
