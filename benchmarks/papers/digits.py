@@ -67,7 +67,8 @@ def _counted(wrong: Array) -> tuple[str, str]:
 
 def _picture(means: Array, large: Array, chosen: Array) -> Figure:
     picture, (styles, curve) = sheet("The clusters' means, and the error as more digits are rejected", 1, 2, 4.2)
-    styles.imshow(data.tiled(means, 10 * data.BLOCK), "gray_r", vmin=0, vmax=16, interpolation="nearest")
+    framed = np.pad(means.reshape(10, _CLUSTERS, data.BLOCK, data.BLOCK), ((0, 0), (0, 0), (1, 1), (1, 1)))
+    styles.imshow(np.hstack(np.hstack(framed)), "gray_r", vmin=0, vmax=16, interpolation="nearest")
     styles.set_title(f"means of the {_CLUSTERS} clusters of each digit")
     styles.set_axis_off()
     kept = np.arange(1, len(chosen) + 1)
@@ -76,5 +77,5 @@ def _picture(means: Array, large: Array, chosen: Array) -> Figure:
     paper = _PAPER["posterior"], _PAPER["rejecting"]
     curve.plot((0, 100 * _REJECTED), paper, "s", color=GREY, label="paper, on other digits", clip_on=False)
     curve.set(title="largest posterior", xlabel="rejected, %", ylabel="error, %", xlim=(0, 15), ylim=(0, None))
-    curve.legend(frameon=False)
+    curve.legend(frameon=False, loc="center right")
     return picture

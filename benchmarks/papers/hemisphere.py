@@ -12,7 +12,7 @@ from emstream import MixturePPCA
 
 _ROWS, _CLUSTERS, _Q = 500, 12, 2
 _VQPCA_RUNS = 100
-_GRID = 400
+_GRID = 500
 _SPECK = 0.002  # of the map: a smaller piece is not counted
 
 
@@ -25,7 +25,7 @@ def run() -> Findings:
     models = {"VQPCA": min(runs, key=lambda planes: planes.error(rows)), "mixture": Planes.of(fit)}
     maps = {name: _partition(planes) for name, planes in models.items()}
 
-    picture, panels = sheet("The hemisphere, a sample from its mixture, and how two models divide it", 2, 3, 5.4)
+    picture, panels = sheet("The hemisphere, a sample from its mixture, and how two models divide it", 2, 3, 6.0)
     for panel, (name, cloud), colour in zip(panels[:2], clouds.items(), (BLUE, ORANGE), strict=True):
         _cloud(panel, cloud, colour, name)
         panels[2].hist(heights[name], np.linspace(-0.16, 0.16, 25), histtype="step", color=colour, linewidth=1.5)
@@ -72,12 +72,11 @@ def _cloud(panel: Axes, points: Array, colour: str, title: str) -> None:
     """Seen from 20 degrees above the rim, with the far side paler."""
     (x, y, z), tilt = points.T, np.radians(20)
     panel.scatter(x, z * np.cos(tilt) + y * np.sin(tilt), 7, colour, alpha=np.clip(0.6 - 0.4 * y, 0, 1), linewidths=0)
-    panel.set(title=title, xlim=(-1.15, 1.15), ylim=(-0.7, 1.3))
-    panel.set_aspect("equal", "datalim")
+    panel.set(title=title, xlim=(-1.15, 1.15), ylim=(-0.75, 1.35), aspect="equal")
     panel.set_axis_off()
 
 
 def _map(panel: Axes, regions: Array, title: str) -> None:
-    panel.imshow(regions, "Set3", vmin=-0.5, vmax=_CLUSTERS - 0.5, interpolation_stage="rgba")
+    panel.imshow(regions, "Set3", vmin=-0.5, vmax=_CLUSTERS - 0.5, interpolation="nearest")
     panel.set_title(title)
     panel.set_axis_off()

@@ -90,6 +90,8 @@ def iterations() -> Findings:
     for panel in panels:
         panel.axhline(_PAPER_MEAN, color=GREY, linestyle="--", label="paper's mean")
     panels[0].set(xlabel="dimension p, with n = 10 p", ylabel=f"iterations to an inner product of {_ALIGNED}")
+    panels[0].set_xticks(_ITERATION_DIMENSIONS, map(str, _ITERATION_DIMENSIONS))
+    panels[0].xaxis.set_minor_locator(NullLocator())
     panels[1].set(xlabel="log(λ₁ / λ₂) of the sample")
     panels[1].legend(*panels[0].get_legend_handles_labels(), frameon=False)
     return Findings([table(header, lines)], picture)

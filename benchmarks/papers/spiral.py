@@ -42,7 +42,7 @@ def run() -> Findings:
             [f"{part}: paper", *paper],
             [f"{part}: emstream", *map(_quartiles, ours[..., index])],
             [f"{part}: scikit-learn", *map(_quartiles, peers[..., index]), ""],
-            [f"{part}: draws in which emstream's is best", *wins],
+            [f"{part}: draws won", *wins],
         ]
     return Findings([table(["log-likelihood per point", *_MODELS], lines)], _picture())
 

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.cluster.hierarchy import cut_tree, ward
 from scipy.linalg import orthogonal_procrustes, subspace_angles
 
 from benchmarks.inputs.stores import Array
 from benchmarks.papers import data
-from benchmarks.papers.findings import BLUE, GREEN, GREY, ORANGE, Findings, sheet, table
-from emstream import PCA, PPCA, FactorAnalysis, MixturePPCA
+from benchmarks.papers.findings import BLUE, GREEN, ORANGE, Findings, sheet, table
+from emstream import PCA, PPCA, DensityClassifier, FactorAnalysis, MixturePPCA
 
 _MASKS = 20
 _RESAMPLES = 200
-_ATYPICAL = 10  # the paper's example 11
 _COLOURS = np.array([BLUE, ORANGE, GREEN])
 _MODELS = {  # with the paper's prediction error
     "isotropic": (partial(PPCA, 0), 18.6),
@@ -44,7 +44,7 @@ def gaps() -> Findings:
     ]
 
     picture, panels = sheet("The viruses projected without and with gaps", 1, 2, 4.2, sharex=True, sharey=True)
-    colours = np.where(np.arange(len(rows)) == _ATYPICAL, ORANGE, BLUE)
+    colours = _COLOURS[_groups(scores)]
     _numbered(panels[0], scores, range(len(rows)), colours, "PCA of all values")
     _numbered(panels[1], trials[0][0], range(len(rows)), colours, f"PPCA with {figures[0, 0]:.0f} values missing")
     return Findings([table(["", "paper", "pictured", f"median of {_MASKS} masks", "range"], lines)], picture)
@@ -54,26 +54,27 @@ def mixture() -> Findings:
     rows = _viruses()
     fit = MixturePPCA(2, 3, threads=1).fit(rows)
     codes, certainty = fit.transform(rows), fit.predict_proba(rows).max(axis=1)
-    cluster, lines = codes[:, 0].astype(int), []
+    cluster, scores, lines = codes[:, 0].astype(int), PCA(2).fit_transform(rows), []
 
     picture, panels = sheet("The three clusters in the PCA plane, and each in its own plane", 2, 2, 6.6)
-    _numbered(panels[0], PCA(2).fit_transform(rows), range(len(rows)), _COLOURS[cluster], "PCA of all viruses")
+    _numbered(panels[0], scores, range(len(rows)), _COLOURS[cluster], "PCA of all viruses")
     for index, panel in enumerate(panels[1:]):
         members = np.flatnonzero(cluster == index)
         _numbered(panel, codes[members, 1:], members, _COLOURS[cluster[members]], f"cluster {index}")
         noise, least = fit.noise_variance_[index], certainty[members].min()
-        lines.append([index, ", ".join(map(str, members + 1)), f"{noise:.2f}", f"{least:.3f}"])
+        lines.append([index, ", ".join(map(str, members + 1)), f"{noise:.3f}", f"{least:.3f}"])
     others = [MixturePPCA(2, 3, random_state=seed, threads=1).fit(rows).log_likelihood_ for seed in range(1, 20)]
+    by_eye = DensityClassifier(2, threads=1).fit(rows, _groups(scores)).score_samples(rows).mean()
     remark = (
         f"The log-likelihood per virus is {fit.log_likelihood_:.2f}. "
-        f"From {len(others)} other seeds it is {min(others):.2f} to {max(others):.2f}."
+        f"From {len(others)} other seeds it is {min(others):.2f} to {max(others):.2f}. "
+        f"With one plane for each of the projection's three groups it is {by_eye:.2f}."
     )
     return Findings([table(["cluster", "viruses", "noise variance", "least responsibility"], lines), remark], picture)
 
 
 def prediction_error() -> Findings:
     rows = _viruses()
-    rows = (rows - rows.mean(axis=0)) / rows.std(axis=0)
     resamples = np.random.default_rng(0).integers(len(rows), size=(_RESAMPLES, len(rows)))
     blended, left_out = np.transpose(
         [bootstrap(partial(loss, model), rows, resamples) for model, _ in _MODELS.values()]
@@ -101,7 +102,13 @@ def bootstrap(losses: Callable[[Array, Array], Array], rows: Array, resamples: A
 
 
 def _viruses() -> Array:
-    return data.outside("virus3.dat", (38, 18))
+    rows = data.outside("virus3.dat", (38, 18))
+    return (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
+
+
+def _groups(scores: Array) -> Array:
+    """The three that the eye finds in the projection."""
+    return cut_tree(ward(scores), 3).ravel()
 
 
 def _with_gaps(rows: Array, whole: PCA, seed: int) -> tuple[Array, list[float]]:
@@ -122,13 +129,15 @@ def _least_in_bold(errors: Array | list[float]) -> list[str]:
 
 
 def _numbered(panel: Axes, points: Array, indices: Iterable[int], colours: Array, title: str) -> None:
-    """A dot for each virus, with its number unless that would cover another."""
+    """A dot for each virus, with its number where there is room."""
     panel.scatter(*points.T, s=14, c=colours, linewidths=0)
-    room, taken = np.ptp(points, axis=0) * (0.045, 0.04), np.empty((0, 2))
+    room = np.ptp(points, axis=0) * (0.035, 0.025)  # half a number's width and height
+    taken = points
     for point, index, colour in zip(points, indices, colours, strict=True):
-        if not (np.abs(taken - point) < room).all(axis=1).any():
-            panel.annotate(str(index + 1), point, (2, 2), textcoords="offset points", color=colour, fontsize=8)
-            taken = np.vstack([taken, point])
+        spots = point + room * [(1.1, 0), (-1.1, 0), (0, 1.5), (0, -1.5)]
+        if free := [spot for spot in spots if not (np.abs(taken - spot) < room * (1, 1.4)).all(axis=1).any()]:
+            panel.text(*free[0], str(index + 1), color=colour, fontsize=8, ha="center", va="center_baseline")
+            taken = np.vstack([taken, free[0] + room * [(0.5, 0), (-0.5, 0)]])
     panel.set_title(title)
     panel.margins(0.08)
-    panel.tick_params(colors=GREY)
+    panel.locator_params(nbins=5)
