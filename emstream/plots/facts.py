@@ -131,7 +131,7 @@ def direction_shares(model: Model, cluster: int) -> Array:
     """(k,) of the variance. A factor's share leaves out the noise that lies along it."""
     shares: Array = model.explained_variance_ratio[cluster]
     if not model.isotropic:
-        squares = (model.loadings[cluster] ** 2).sum(axis=1)
+        squares = np.vecdot(model.loadings[cluster], model.loadings[cluster])
         shares = squares / (squares.sum() + model.noise_variance[cluster, model.gain > 0].sum())
     return shares
 

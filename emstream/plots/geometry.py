@@ -13,7 +13,7 @@ _NORTH = re.compile(r"degrees?[ _]?n(orth)?|(nav_|geo|grid_|[xtu])?lat(itude)?s?
 _EAST = re.compile(r"degrees?[ _]?e(ast)?|(nav_|geo|grid_|[xtu])?lon(g|gitude)?s?(_(0|rho|t))?", re.IGNORECASE)
 _DOWNWARD = re.compile(r"depth|pressure|plev|hPa|Pa|mbar|millibars?|rows?", re.IGNORECASE)
 _COLOURS = re.compile(r"r(ed)?,g(reen)?,b(lue)?(,a(lpha)?)?|0,1,2|1,2,3", re.IGNORECASE)
-_MOST_CELLS = 1024  # along one side of a picture; a longer side is thinned
+_MOST_CELLS = 512  # along one side of a picture; along a longer side, neighbours are averaged
 
 
 def positions(axis: Axis) -> Array | None:
@@ -95,11 +95,21 @@ class Picture:
         indices = zip(self.order, np.unravel_index(best, others) if others else (), strict=False)
         axes = self.features.axes
         where = ", ".join(label_at(axes[axis], int(index)) for axis, index in indices if axes[axis].size > 1)
-        return planes[best][thinned(self.y.axis), thinned(self.x.axis)], where
+        return _averaged(planes[best]), where
 
 
-def thinned(axis: Axis) -> slice:
-    return slice(None, None, -(-axis.size // _MOST_CELLS))
+def _averaged(plane: Array) -> Array:
+    """Over blocks of cells, leaving out NaN. The blocks start where `_thinned` picks."""
+    sums, counts = np.nan_to_num(plane), ~np.isnan(plane)
+    for axis, size in enumerate(plane.shape[:2]):
+        starts = np.arange(size)[_thinned(size)]
+        sums, counts = np.add.reduceat(sums, starts, axis), np.add.reduceat(counts, starts, axis, np.int32)
+    means: Array = sums / np.where(counts, counts, np.nan)
+    return means
+
+
+def _thinned(size: int) -> slice:
+    return slice(None, None, -(-size // _MOST_CELLS))
 
 
 def long_axes(features: Features) -> list[int]:
@@ -157,7 +167,7 @@ def _sides(features: Features, across: Axis, up: Axis) -> tuple[Side, Side, bool
     x, y = _side(across), _side(up)
     downward = not y.measured or _is(_DOWNWARD, up) or str(up.attrs.get("positive")).lower() == "down"
     if not (x.measured and y.measured) and (earth := earth_coordinates(features, [up, across])):
-        east, north = (each.values[thinned(up), thinned(across)].astype(np.float64) for each in earth)
+        east, north = (each.values[_thinned(up.size), _thinned(across.size)].astype(np.float64) for each in earth)
         if np.isfinite(east).all() and np.isfinite(north).all() and np.ptp(east) and np.ptp(north):
             east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
             return Side(across, caption(earth[0]), east, True), Side(up, caption(earth[1]), north, True), True
@@ -171,5 +181,5 @@ def _sides(features: Features, across: Axis, up: Axis) -> tuple[Side, Side, bool
 def _side(axis: Axis) -> Side:
     places = positions(axis)
     if places is None or places.dtype.kind == "M":
-        return Side(axis, axis.name, np.arange(axis.size)[thinned(axis)], False)
-    return Side(axis, caption(axis), places[thinned(axis)], True)
+        return Side(axis, axis.name, np.arange(axis.size)[_thinned(axis.size)], False)
+    return Side(axis, caption(axis), places[_thinned(axis.size)], True)

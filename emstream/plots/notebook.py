@@ -1,5 +1,6 @@
 """What a notebook shows for a model. This needs no plotting library, and takes its colours from the notebook."""
 
+from collections.abc import Iterable
 from html import escape
 
 from emstream.plots.facts import Table, cluster_table, key_figures, kind_of, notices, outcome, variance_table
@@ -24,13 +25,17 @@ def model_html(model: object) -> str:
 def _table(table: Table, shares: list[float]) -> str:
     if not table.rows:
         return ""
-    header = "".join(f"<th>{title}</th>" for title in table.header)
+    header = _cells("th", table.header)
     rows = (
-        f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}<td>{_bar(share / (max(shares) or 1))}</td></tr>"
+        f"<tr>{_cells('td', row)}<td>{_bar(share / (max(shares) or 1))}</td></tr>"
         for row, share in zip(table.rows[:_ROWS], shares, strict=False)
     )
     more = f"<small>and {len(table.rows) - _ROWS:,} more</small>" * (len(table.rows) > _ROWS)
     return f"<table><thead><tr>{header}<th></th></tr></thead><tbody>{''.join(rows)}</tbody></table>{more}"
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f'<{tag} style="padding:.2em .7em;text-align:right">{escape(text)}</{tag}>' for text in texts)
 
 
 def _bar(length: float) -> str:

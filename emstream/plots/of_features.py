@@ -38,10 +38,11 @@ def unexplained(model: object, *, cluster: int = 0, ax: Axes | None = None) -> A
     """The share of each feature's variance that the components leave over: a factor model's uniquenesses."""
     fitted = _having(model, cluster)
     if fitted.isotropic and not fitted.is_mixture:
-        explained = fitted.explained_variance[0] @ fitted.components[0] ** 2 / unbiasing(fitted.report.total_weight)
+        variances, axes = fitted.explained_variance[0] / unbiasing(fitted.report.total_weight), fitted.components[0]
+        explained = np.einsum("k,kp,kp->p", variances, axes, axes)
         total = (fitted.feature_variance + (fitted.feature_mean - fitted.mean[0]) ** 2) * fitted.gain**2
     else:
-        explained = (fitted.loadings[cluster] ** 2).sum(axis=0)
+        explained = np.einsum("kp,kp->p", fitted.loadings[cluster], fitted.loadings[cluster])
         total = explained + fitted.noise_variance[cluster]
     share = 1 - _masked(fitted, explained) / np.where(total > 0, total, np.nan)
     share = share.round(10).clip(0)  # rounding error would otherwise fill the whole scale

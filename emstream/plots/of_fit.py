@@ -26,7 +26,7 @@ def scree(model: object, *, ax: Axes | None = None) -> Axes:
         return only_words(ax, "Scree", "The model has no components.")
     for cluster, errors in enumerate(sampling_errors(fitted)):
         style = _line_style(k, cluster_colour(cluster))
-        ax.errorbar(np.arange(1, k + 1), values[cluster], errors, elinewidth=0.8, capsize=style["markersize"], **style)
+        ax.errorbar(np.arange(1, k + 1), values[cluster], errors, elinewidth=0.8, capsize=2.5 * (k <= 20), **style)
     if values.min() > 0 and values.max() > 20 * values.min():
         drawing.log_scale(ax)
     else:

@@ -19,6 +19,7 @@ from emstream.workflows.portrait import Portrait
 
 _TAIL = 0.0005  # of the samples, at each end of an axis, may lie outside a density plot
 _RINGED = 5
+_SIDES = np.exp(2j * np.pi * np.arange(8) / 8)
 _PLENTY = 50_000
 _DENSITY = ListedColormap(colormaps["YlGnBu"](np.linspace(0.18, 1, 200)))
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
@@ -45,6 +46,7 @@ def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
     if seen.plane.rank == 2:
         _outline_clusters(ax, fitted, seen)
         _ring_unusual(ax, seen)
+    ax.locator_params(nbins=5)
     x, y = (
         f"overall axis {axis + 1}" if fitted.n_clusters > 1 else direction_title(fitted, axis, 0).lower()
         for axis in (0, seen.plane.rank - 1)
@@ -110,15 +112,17 @@ def _outline_clusters(ax: Axes, model: Model, seen: Portrait) -> None:
 
 
 def _ring_unusual(ax: Axes, seen: Portrait) -> None:
-    """Each label stands on the side away from its ring's neighbours."""
+    """Each label takes the side of its ring that is farthest from the other rings and labels."""
     places = np.array([sample.place for sample in seen.unusual[:_RINGED]])
     spots = places / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())] @ [1, 1j]
     style: dict[str, Any] = {"color": INK, "path_effects": _HALO}
     ax.plot(*places.T, "o", markersize=7, markerfacecolor="none", scalex=False, scaley=False, **style)
     style |= {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": SMALL}
-    for rank, (place, spot) in enumerate(zip(places, spots, strict=True), 1):
-        angle = np.angle((1 / (spot - spots[spots != spot]).conj()).sum())
-        ax.annotate(f"#{rank}", tuple(place), (13 * np.cos(angle), 10 * np.sin(angle)), **style)
+    for index, place in enumerate(places):
+        choices = spots[index] + 0.06 * _SIDES  # about where the label would be, as a share of the axes
+        best = np.abs(choices[:, None] - np.delete(spots, index)).min(axis=1, initial=0.2).argmax()
+        spots = np.append(spots, choices[best])
+        ax.annotate(f"#{index + 1}", tuple(place), (14 * _SIDES[best].real, 11 * _SIDES[best].imag), **style)
 
 
 def gaps_by_feature(model: object, data: object = None, *, ax: Axes | None = None) -> Axes:

@@ -55,7 +55,7 @@ def _fit(ax: Axes, cell: Bbox) -> None:
     """Shrinks the axes until their labels lie inside the cell, which is in pixels."""
     ax.set_anchor("NW")
     whole, inner = ax.get_tightbbox(for_layout_only=True) or ax.bbox, ax.bbox
-    left = cell.x0 + min(inner.x0 - whole.x0, 0.55 * cell.width)
+    left = cell.x0 + min(inner.x0 - whole.x0, 0.7 * cell.width)
     bottom = cell.y0 + min(inner.y0 - whole.y0, 0.5 * cell.height)
     right, top = cell.x1 - min(whole.x1 - inner.x1, 0.35 * cell.width), cell.y1 - (whole.y1 - inner.y1)
     ax.set_position(Bbox.from_extents(left, bottom, right, top).transformed(ax.figure.transFigure.inverted()))

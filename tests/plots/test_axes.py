@@ -87,6 +87,14 @@ def test_a_component_of_images_is_an_image(shape, ax):
     np.testing.assert_allclose(shown, axis if len(shape) == 2 else (1 + axis / np.abs(axis).max()) / 2, atol=1e-9)
 
 
+def test_a_large_image_is_averaged_around_its_mask(ax):
+    images = planted(4, 2400).reshape(4, 2, 1200)
+    images[:, :, :4] = np.nan
+    expected = np.ma.masked_invalid(images.mean(axis=0)).reshape(2, 400, 3).mean(axis=-1)
+    shown = plots.mean(fitted(images, 1), ax=ax).images[0].get_array()
+    np.testing.assert_allclose(shown.filled(np.nan), expected.filled(np.nan), atol=1e-12)
+
+
 def test_a_map_has_north_up_and_its_mask(ax):
     values = DATA.reshape(-1, 4, 3).copy()
     values[:, 1, 2] = np.nan

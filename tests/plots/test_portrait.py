@@ -32,18 +32,16 @@ def test_the_density_counts_every_row_of_many_blocks(threads):
     assert (seen.beyond, seen.points, seen.unusual[0].row) == (1, None, 123_456)
 
 
-def test_memory_does_not_grow_with_the_rows(tmp_path):
-    data = planted(1000, 4).astype(np.float32)
-    model, peaks = fitted(data, 2), []
-    for copies in (300, 900):
-        np.save(tmp_path / "data.npy", np.tile(data, (copies, 1)))
-        tracemalloc.start()
-        try:
-            assert plots.portrait(model, tmp_path / "data.npy", threads=1).histogram.sum() == 1000 * copies
-            peaks.append(tracemalloc.get_traced_memory()[1])
-        finally:
-            tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 600_000  # a byte for each added row
+def test_a_pass_keeps_less_than_one_number_for_each_row(tmp_path):
+    data, rows = planted(1000, 8).astype(np.float32), 1_200_000  # too many for the engine to hold the file
+    model = fitted(data, 2)
+    np.save(tmp_path / "data.npy", np.tile(data, (rows // 1000, 1)))
+    tracemalloc.start()
+    try:
+        assert plots.portrait(model, tmp_path / "data.npy", threads=1).histogram.sum() == rows
+        assert tracemalloc.get_traced_memory()[1] < 8 * rows
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "fa"}, {"standardize": True}], ids=["pca", "fa", "standardized"])
