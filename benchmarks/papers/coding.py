@@ -26,7 +26,7 @@ def run() -> Findings:
     mixtures = [MixturePPCA(_Q, _CLUSTERS, random_state=seed, threads=1).fit(training) for seed in range(_RUNS)]
     single, nearest = Planes(pca.mean_[None], pca.components_[None]), list(map(Planes.of, mixtures))
     baselines = [vqpca(training, _CLUSTERS, _Q, seed) for seed in range(_RUNS)]
-    lines = [
+    lines: list[list[object]] = [
         ["PCA", 0.071, _errors([single], 1, training, test)],
         ["mixture, nearest plane", 0.057, _errors(nearest, _CLUSTERS, training, test)],
         ["VQPCA", 0.062, _errors(baselines, _CLUSTERS, training, test)],
@@ -47,18 +47,20 @@ def decoded(coder: Planes | MixturePPCA, clusters: int, training: Array, rows: A
         known, chosen = seen[seen[:, 0] == cluster, 1:], codes[:, 0] == cluster
         low, high = known.min(axis=0, initial=0), known.max(axis=0, initial=0)
         codes[chosen, 1:] = _quantised(codes[chosen, 1:], low, high, levels)
-    return coder.inverse_transform(codes)
+    return np.asarray(coder.inverse_transform(codes))
 
 
 def _quantised(values: Array, low: Array, high: Array, levels: int) -> Array:
     """The middle of the nearest of equal bins."""
     width = (high - low) / levels
     bins = np.floor((values - low) / np.where(width > 0, width, 1)).clip(0, levels - 1)
-    return low + (bins + 0.5) * width
+    return np.asarray(low + (bins + 0.5) * width)
 
 
 def _errors(coders: Sequence[Planes | MixturePPCA], clusters: int, training: Array, test: Array) -> str:
-    errors = [np.mean((decoded(coder, clusters, training, test) - test) ** 2) / test.var() for coder in coders]
+    errors = (
+        np.array([np.mean((decoded(coder, clusters, training, test) - test) ** 2) for coder in coders]) / test.var()
+    )
     return mean_and_deviation(errors, ".4f") if len(errors) > 1 else f"{errors[0]:.4f}"
 
 

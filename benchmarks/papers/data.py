@@ -31,20 +31,20 @@ def gaussian(features: int, rng: np.random.Generator, lead: float | None = None)
     if lead is not None:
         variances[0] = lead * variances[1]
     axes = np.linalg.qr(rng.standard_normal((features, features))).Q
-    return rng.standard_normal((10 * features, features)) @ (axes * np.sqrt(variances)).T
+    return np.asarray(rng.standard_normal((10 * features, features)) @ (axes * np.sqrt(variances)).T)
 
 
 def hemisphere(rows: int, rng: np.random.Generator) -> Array:
     points = rng.standard_normal((rows, 3))
     points[:, 2] = np.abs(points[:, 2])
-    return points / np.linalg.norm(points, axis=1, keepdims=True) + rng.normal(0, 0.03, (rows, 3))
+    return rng.normal(points / np.linalg.norm(points, axis=1, keepdims=True), 0.03, (rows, 3))
 
 
 def spiral(rows: int, rng: np.random.Generator) -> Array:
     """Two turns of radius 1 around the first axis, along which it is 4 long."""
     turns = rng.uniform(0, 2, rows)
     curve = np.column_stack([2 * turns, np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)])
-    return curve + rng.normal(0, 0.1, (rows, 3))
+    return rng.normal(curve, 0.1, (rows, 3))
 
 
 def photograph() -> Array:
@@ -53,7 +53,7 @@ def photograph() -> Array:
         from skimage.data import camera
     except ImportError:
         raise Unavailable("scikit-image is missing. Install it with: pip install -e '.[benchmark]'") from None
-    return camera().astype(float)
+    return np.asarray(camera(), float)  # type: ignore[no-untyped-call]
 
 
 def blocks(image: Array) -> Array:

@@ -52,7 +52,7 @@ def run() -> Findings:
 def mistakes_by_confidence(log_posterior: Array, truth: Array) -> Array:
     """Whether each row is wrong, surest first. The rivals' share ranks them, since the winner's rounds to 1."""
     doubt = logsumexp(np.sort(log_posterior, axis=1)[:, :-1], axis=1)
-    return (log_posterior.argmax(axis=1) != truth)[np.argsort(doubt, kind="stable")]
+    return np.asarray(log_posterior.argmax(axis=1) != truth)[np.argsort(doubt, kind="stable")]
 
 
 def _fitted(rows: Array, digits: Array) -> tuple[DensityClassifier, DensityClassifier]:
@@ -68,7 +68,7 @@ def _counted(wrong: Array) -> tuple[str, str]:
 def _picture(means: Array, large: Array, chosen: Array) -> Figure:
     picture, (styles, curve) = sheet("The clusters' means, and the error as more digits are rejected", 1, 2, 4.2)
     framed = np.pad(means.reshape(10, _CLUSTERS, data.BLOCK, data.BLOCK), ((0, 0), (0, 0), (1, 1), (1, 1)))
-    styles.imshow(np.hstack(np.hstack(framed)), "gray_r", vmin=0, vmax=16, interpolation="nearest")
+    styles.imshow(np.block([list(row) for row in framed]), "gray_r", vmin=0, vmax=16, interpolation="nearest")
     styles.set_title(f"means of the {_CLUSTERS} clusters of each digit")
     styles.set_axis_off()
     kept = np.arange(1, len(chosen) + 1)

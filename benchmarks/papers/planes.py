@@ -23,10 +23,10 @@ class Planes:
     def errors(self, rows: Array) -> Array:
         """(M, n) squared distances."""
         centred = rows - self.means[:, None]
-        return (centred**2).sum(axis=2) - ((centred @ self.axes.mT) ** 2).sum(axis=2)
+        return np.asarray((centred**2).sum(axis=2) - ((centred @ self.axes.mT) ** 2).sum(axis=2))
 
     def nearest(self, rows: Array) -> Array:
-        return self.errors(rows).argmin(axis=0)
+        return np.asarray(self.errors(rows).argmin(axis=0))
 
     def error(self, rows: Array) -> float:
         return float(self.errors(rows).min(axis=0).mean())
@@ -38,7 +38,7 @@ class Planes:
 
     def inverse_transform(self, codes: Array) -> Array:
         cluster = codes[:, 0].astype(int)
-        return self.means[cluster] + np.einsum("nq,nqp->np", codes[:, 1:], self.axes[cluster])
+        return np.asarray(self.means[cluster] + np.einsum("nq,nqp->np", codes[:, 1:], self.axes[cluster]))
 
 
 def vqpca(rows: Array, clusters: int, q: int, seed: int) -> Planes:

@@ -1,5 +1,7 @@
 """Tipping and Bishop's mixture paper, figure 4: reconstruction error against VQPCA's."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from sklearn.datasets import load_digits
 
@@ -21,21 +23,22 @@ def bundled() -> Findings:
     pixels, digit = load_digits(return_X_y=True)
     ones, twos = (np.array_split(rng.permutation(pixels[digit == wanted]), 2) for wanted in (1, 2))
     lines = [
-        ["hemisphere", *_compared(*surface, 12, 2), "above 1 in training"],
-        ["digit 1", *_compared(*ones, 2, 10), "above 1 in training"],
-        ["digit 2", *_compared(*twos, 2, 10), "about 1 in training"],
-        ["image", *_compared(*halves, 12, 4), "above 1 in training, far below in test"],
+        ["hemisphere", *_compared(surface, 12, 2), "above 1 in training"],
+        ["digit 1", *_compared(ones, 2, 10), "above 1 in training"],
+        ["digit 2", *_compared(twos, 2, 10), "about 1 in training"],
+        ["image", *_compared(halves, 12, 4), "above 1 in training, far below in test"],
     ]
     return Findings([table(_HEADER, lines)])
 
 
 def oil() -> Findings:
     halves = np.split(data.outside("oil_DataTrn.txt", (2 * _ROWS, 12)), 2)
-    return Findings([table(_HEADER, [["oil", *_compared(*halves, 12, 2), "below 1 in both"]])])
+    return Findings([table(_HEADER, [["oil", *_compared(halves, 12, 2), "below 1 in both"]])])
 
 
-def _compared(training: Array, test: Array, clusters: int, q: int) -> list[str]:
+def _compared(halves: Sequence[Array], clusters: int, q: int) -> list[str]:
     """The mixture's errors are relative to VQPCA's mean."""
+    training, test = halves
     baselines = [vqpca(training, clusters, q, seed) for seed in range(_VQPCA_RUNS)]
     fits = (MixturePPCA(q, clusters, random_state=seed, threads=1).fit(training) for seed in range(_MIXTURE_RUNS))
     theirs, ours = (

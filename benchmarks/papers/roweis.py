@@ -44,12 +44,13 @@ def steps_to_align(rows: Array, axis: Array, seed: int) -> int:
 
 
 def cost() -> Findings:
-    seconds, lines = {solver: [] for solver in _PAPER_POWERS}, []
+    seconds: dict[str, list[float]] = {solver: [] for solver in _PAPER_POWERS}
+    lines = []
     for p in _COST_DIMENSIONS:
         rows = data.gaussian(p, np.random.default_rng(p))
         timed = {solver: _timed(rows, solver) for solver in seconds if solver != "snapshot" or p <= _WIDEST_SNAPSHOT}
-        for solver, (spent, _) in timed.items():
-            seconds[solver].append(spent)
+        for solver, (least, _) in timed.items():
+            seconds[solver].append(least)
         reached = _inner_product(timed["em"][1], timed["covariance"][1].components_[0])
         lines.append(
             [p, *(f"{timed[solver][0]:.3f}" if solver in timed else "" for solver in seconds), f"{reached:.3f}"]

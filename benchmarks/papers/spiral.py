@@ -15,7 +15,7 @@ from emstream import MixtureFA, MixturePPCA
 
 _CLUSTERS = 8
 _DRAWS = 20
-_MODELS = {
+_MODELS: dict[str, Callable[[], MixturePPCA | MixtureFA]] = {
     "isotropic": partial(MixturePPCA, 0, _CLUSTERS, threads=1),
     "diagonal": partial(MixtureFA, 0, _CLUSTERS, noise="per-cluster", threads=1),
     "full": partial(MixturePPCA, 2, _CLUSTERS, threads=1),
@@ -35,7 +35,7 @@ def run() -> Findings:
         np.array([[_scores(model, *draw) for draw in draws] for model in models])
         for models in (_MODELS.values(), _PEERS)
     )
-    lines = []
+    lines: list[list[object]] = []
     for index, (part, paper) in enumerate(_PAPER.items()):
         wins = np.bincount(ours[..., index].argmax(axis=0), minlength=len(_MODELS))
         lines += [
@@ -61,7 +61,7 @@ def _quartiles(scores: Array) -> str:
 def _picture() -> Figure:
     rows = data.spiral(500, np.random.default_rng(0))
     picture, panels = sheet("Diagonal and PPCA mixtures on the spiral", 2, 2, 6.4, width_ratios=(1.75, 1))
-    for side, end, name, colour in ((*panels[:2], "diagonal", ORANGE), (*panels[2:], "PPCA", BLUE)):
+    for (side, end), name, colour in ((panels[:2], "diagonal", ORANGE), (panels[2:], "PPCA", BLUE)):
         fit = _MODELS[name]().fit(rows)
         _view(side, rows, fit, [0, 1], colour, f"{name}: log-likelihood {fit.log_likelihood_:.2f} per point")
         _view(end, rows, fit, [2, 1], colour, "from the end")
@@ -71,7 +71,7 @@ def _picture() -> Figure:
 def _view(panel: Axes, rows: Array, fit: MixturePPCA | MixtureFA, axes: list[int], colour: str, title: str) -> None:
     """Each ellipse is the shadow of a cluster's ellipsoid at Mahalanobis distance 1."""
     angles = np.linspace(0, 2 * np.pi, 100)
-    panel.scatter(*rows[:, axes].T, 5, GREY, linewidths=0)
+    panel.scatter(rows[:, axes[0]], rows[:, axes[1]], 5, GREY, linewidths=0)
     for mean, covariance in zip(fit.means_, fit.get_covariance(), strict=True):
         outline = np.linalg.cholesky(covariance[np.ix_(axes, axes)]) @ [np.cos(angles), np.sin(angles)]
         panel.plot(*(mean[axes, None] + outline), color=colour)

@@ -1,5 +1,6 @@
 """Tipping and Bishop's PPCA paper, section 4: the Tobamovirus data."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.cluster.hierarchy import cut_tree, ward
 from scipy.linalg import orthogonal_procrustes, subspace_angles
+from scipy.stats import zscore
 
 from benchmarks.inputs.stores import Array
 from benchmarks.papers import data
@@ -16,7 +18,7 @@ from emstream import PCA, PPCA, DensityClassifier, FactorAnalysis, MixturePPCA
 _MASKS = 20
 _RESAMPLES = 200
 _COLOURS = np.array([BLUE, ORANGE, GREEN])
-_MODELS = {  # with the paper's prediction error
+_MODELS: dict[str, tuple[Callable[..., PPCA | FactorAnalysis], float]] = {  # with the paper's prediction error
     "isotropic": (partial(PPCA, 0), 18.6),
     "diagonal": (partial(FactorAnalysis, 0), 19.6),
     "q = 1": (partial(PPCA, 1), 16.8),
@@ -83,14 +85,15 @@ def prediction_error() -> Findings:
         "paper": [paper for _, paper in _MODELS.values()],
         "emstream, .632 bootstrap": blended,
         "emstream, left-out rows alone": left_out,
-        "emstream, .632, as a negative log-likelihood": (blended + rows.shape[1] * np.log(2 * np.pi)) / 2,
+        "emstream, .632, as a negative log-likelihood": (blended + rows.shape[1] * math.log(2 * math.pi)) / 2,
     }
     return Findings([table(["", *_MODELS], ([name, *_least_in_bold(errors)] for name, errors in lines.items()))])
 
 
 def loss(model: Callable[..., PPCA | FactorAnalysis], training: Array, rows: Array) -> Array:
     """log |C| plus each row's squared Mahalanobis distance."""
-    return -2 * model(threads=1).fit(training).score_samples(rows) - rows.shape[1] * np.log(2 * np.pi)
+    log_likelihood: Array = model(threads=1).fit(training).score_samples(rows)
+    return -2 * log_likelihood - rows.shape[1] * math.log(2 * math.pi)
 
 
 def bootstrap(losses: Callable[[Array, Array], Array], rows: Array, resamples: Array) -> tuple[float, float]:
@@ -103,12 +106,12 @@ def bootstrap(losses: Callable[[Array, Array], Array], rows: Array, resamples: A
 
 def _viruses() -> Array:
     rows = data.outside("virus3.dat", (38, 18))
-    return (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
+    return np.asarray(zscore(rows, ddof=1))
 
 
 def _groups(scores: Array) -> Array:
     """The three that the eye finds in the projection."""
-    return cut_tree(ward(scores), 3).ravel()
+    return np.ravel(cut_tree(ward(scores), 3))
 
 
 def _with_gaps(rows: Array, whole: PCA, seed: int) -> tuple[Array, list[float]]:
@@ -130,13 +133,14 @@ def _least_in_bold(errors: Array | list[float]) -> list[str]:
 
 def _numbered(panel: Axes, points: Array, indices: Iterable[int], colours: Array, title: str) -> None:
     """A dot for each virus, with its number where there is room."""
-    panel.scatter(*points.T, s=14, c=colours, linewidths=0)
+    panel.scatter(points[:, 0], points[:, 1], s=14, c=colours, linewidths=0)
     room = np.ptp(points, axis=0) * (0.035, 0.025)  # half a number's width and height
     taken = points
     for point, index, colour in zip(points, indices, colours, strict=True):
         spots = point + room * [(1.1, 0), (-1.1, 0), (0, 1.5), (0, -1.5)]
         if free := [spot for spot in spots if not (np.abs(taken - spot) < room * (1, 1.4)).all(axis=1).any()]:
-            panel.text(*free[0], str(index + 1), color=colour, fontsize=8, ha="center", va="center_baseline")
+            x, y = free[0]
+            panel.text(x, y, str(index + 1), color=colour, fontsize=8, ha="center", va="center_baseline")
             taken = np.vstack([taken, free[0] + room * [(0.5, 0), (-0.5, 0)]])
     panel.set_title(title)
     panel.margins(0.08)
