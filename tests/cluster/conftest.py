@@ -1,3 +1,6 @@
+from importlib import import_module
+
+import dask.config
 import pytest
 from distributed import Client
 
@@ -7,10 +10,11 @@ from tests.cluster.parts import make_rows, start_cluster, write_hdf5
 @pytest.fixture(scope="package")
 def client():
     """Two worker processes of two threads each, started as a user would."""
-    with (
-        start_cluster(2, threads_per_worker=2, memory_limit="2GiB") as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with dask.config.set({"distributed.worker.profile.enabled": False}):
+        cluster = start_cluster(2, threads_per_worker=2, memory_limit="2GiB")
+    with cluster, Client(cluster, set_as_default=False) as client:
+        # A run does not wait for a worker that is still importing, and some tests count on both.
+        client.run(lambda: import_module("emstream.engine.cluster.tasks") and None)
         yield client
 
 

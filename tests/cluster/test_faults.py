@@ -12,15 +12,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import dask.array as da
 import dask.config
 import psutil
 import pytest
+import zarr
 from distributed import Client, get_worker
 
 from emstream.engine.cluster import local
 from emstream.engine.placement import open_executor
 from emstream.errors import InputError, RunError
 from emstream.options import Resources
+from emstream.workflows import apply
 from tests.cluster.parts import (
     SMALL,
     Diary,
@@ -65,6 +68,19 @@ def program(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def patched(client, make_patch, workers=None):
+    def start(dask_worker):
+        dask_worker.patch = make_patch()
+        dask_worker.patch.start()
+
+    client.run(start, workers=workers)
+    try:
+        yield
+    finally:
+        client.run(lambda dask_worker: dask_worker.patch.stop(), workers=workers)
 
 
 def test_own_workers_listen_on_loopback_survive_a_kill_and_end_with_the_run(tmp_path, capfd):
@@ -140,25 +156,42 @@ def test_an_interruption_stops_the_tasks_and_leaves_the_cluster_clean(client, tm
     assert len(diary.entries()) == blocks_run < 1000
 
 
-@pytest.mark.parametrize("fault, message", [("unlink", "cannot see"), ("touch", "sees other contents at")])
-def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, fault, message):
-    """Through /proc/self/cwd, each process finds another folder."""
-    if not Path("/proc/self/cwd").exists():
+@pytest.fixture
+def unshared(client, tmp_path, monkeypatch):
+    """A folder that is tmp_path/ours in this process, and tmp_path/theirs on the workers."""
+    if not (folder := Path("/proc/self/cwd")).exists():
         pytest.skip("needs Linux")
     for name in ("ours", "theirs"):
         (tmp_path / name).mkdir()
-    write_hdf5(tmp_path / "ours" / "rows.h5", rows)
-    if fault == "touch":
-        write_hdf5(tmp_path / "theirs" / "rows.h5", rows + 1)
     home = os.getcwd()
-    try:
-        os.chdir(tmp_path / "ours")
-        client.run(os.chdir, tmp_path / "theirs")
-        with pytest.raises(InputError, match=f"The worker tcp://.* {message} /proc/self/cwd/rows.h5"):
-            fitted("/proc/self/cwd/rows.h5", context(client=client))
-    finally:
-        os.chdir(home)
-        client.run(os.chdir, home)
+    monkeypatch.chdir(tmp_path / "ours")
+    client.run(os.chdir, tmp_path / "theirs")
+    yield folder
+    client.run(os.chdir, home)
+
+
+@pytest.mark.parametrize("theirs, message", [(False, "cannot see"), (True, "sees other contents at")])
+def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, unshared, theirs, message):
+    write_hdf5(unshared / "rows.h5", rows)
+    if theirs:
+        write_hdf5(tmp_path / "theirs" / "rows.h5", rows + 1)
+    with pytest.raises(InputError, match=f"The worker tcp://.* {message} /proc/self/cwd/rows.h5"):
+        fitted(unshared / "rows.h5", context(client=client))
+
+
+def test_a_dask_array_over_a_store_that_workers_cannot_see_is_not_read_as_fill_values(client, rows, unshared):
+    array = da.from_zarr(zarr.create_array(unshared / "rows.zarr", data=rows, chunks=(3000, 24)))
+    with pytest.raises(InputError, match=r"The worker tcp://.* cannot see /proc/self/cwd/rows\.zarr"):
+        fitted(array, context(client=client))
+
+
+def test_an_output_that_workers_cannot_see_is_refused_at_once(client, rows, tmp_path):
+    with (
+        patched(client, lambda: mock.patch("emstream.engine.cluster.parcels.stamp", lambda path: None)),
+        pytest.raises(InputError, match=f"The worker tcp://.* cannot see {tmp_path}/"),
+    ):
+        apply.transform(fitted(rows), rows, context(client=client), tmp_path / "scores.zarr")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(
@@ -177,17 +210,9 @@ def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, fault, messa
     ids=["version", "code", "absent"],
 )
 def test_a_worker_with_another_emstream(client, stored, change, message):
-    def start(dask_worker):
-        dask_worker.change = change()
-        dask_worker.change.start()
-
-    odd = [min(client.nthreads())]
-    client.run(start, workers=odd)
-    try:
-        with pytest.raises(RunError, match=f"The worker {odd[0]} {message}"):
-            fitted(stored, context(client=client))
-    finally:
-        client.run(lambda dask_worker: dask_worker.change.stop(), workers=odd)
+    odd = min(client.nthreads())
+    with patched(client, change, [odd]), pytest.raises(RunError, match=f"The worker {odd} {message}"):
+        fitted(stored, context(client=client))
 
 
 def test_a_cluster_without_workers(empty, stored):
@@ -208,11 +233,26 @@ def test_an_unreachable_scheduler(stored, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_something_else_than_a_scheduler(client, stored):
+    before = set(Client._instances)
+    with socket.create_server(("127.0.0.1", 0)) as silent, dask.config.set(IMPATIENT):
+        for address, reason in (
+            (f"tcp://127.0.0.1:{silent.getsockname()[1]}", r"no scheduler answered within 0\.3 s"),
+            (client.scheduler.address.replace("tcp", "tls"), ".*TLS"),
+        ):
+            with pytest.raises(RunError, match=rf"Cannot reach a Dask scheduler at {address} \({reason}"):
+                fitted(stored, context(scheduler=address))
+            assert {each.status for each in set(Client._instances) - before} <= {"closed"}
+
+
 def test_bad_ways_to_name_a_cluster(stored, tmp_path):
     (tmp_path / "empty.json").write_text("{}")
     for where, message in (
         ({"scheduler_file": tmp_path / "absent.json"}, "cannot be read"),
         ({"scheduler_file": tmp_path / "empty.json"}, "holds no scheduler's address"),
+        ({"scheduler_file": tmp_path}, "cannot be read"),
+        ({"scheduler": ""}, "address is empty"),
+        ({"scheduler": "127.0.0.1"}, "no scheduler's address"),
         ({"scheduler": "pigeon://127.0.0.1:1"}, "no scheduler's address"),
         ({"client": "tcp://127.0.0.1:1"}, "must be a dask.distributed.Client"),
     ):

@@ -24,7 +24,7 @@ from emstream.options import Resources
 from emstream.text import format_bytes
 
 _TASKS_PER_THREAD = 4  # so that the last task leaves the other threads idle only briefly
-_LEAST_TASK_BYTES = 4 * MIB  # of data; less takes no longer than scheduling it
+_LEAST_TASK_BYTES = 32 * MIB  # of data; a product with less takes no longer than scheduling it
 _AMPLE_TASK_BYTES = 2048 * MIB  # more is worth it only to stay under the most tasks
 _MOST_TASKS = 10_000
 _RETURNED_BYTES = 4 * MIB  # by one task of a map

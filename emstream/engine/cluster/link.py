@@ -24,6 +24,8 @@ from emstream.sources.remote import redact
 POLL = 0.1  # seconds between looks at the cluster's health while waiting
 
 _BATCH_SECONDS = 0.002  # between messages; Dask's 10 ms would leave the workers idle twice in each pass
+_GRACE_SECONDS = 0.5  # so that Dask's own time-out, which names the cause, comes first
+_CLOSE_SECONDS = 2
 _TIMEOUTS = {"connect": "10s", "worker": "30s", "reply": "60s"}
 
 Request = concurrent.futures.Future[Any]
@@ -80,8 +82,10 @@ def open_link(resources: Resources, listener: Listener) -> Iterator[Link]:
         stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
         if resources.workers is not None:
             address = stack.enter_context(local_cluster(resources, listener))
+        elif resources.scheduler is not None:
+            address = resources.scheduler
         else:
-            address = resources.scheduler or _address_in(Path(resources.scheduler_file or "").expanduser())
+            address = _address_in(Path(resources.scheduler_file or "").expanduser())
         client = _connect(address)
         stack.callback(_disconnect, client)
         client.scheduler_comm.interval = _BATCH_SECONDS
@@ -109,29 +113,53 @@ def _address_in(path: Path) -> str:
             return str(json.loads(path.read_text())["address"])
         except OSError as error:
             problem = f"cannot be read ({error.strerror})"
+            if not isinstance(error, FileNotFoundError):
+                break
         except (ValueError, KeyError, TypeError):
             problem = "holds no scheduler's address"
         if time.monotonic() > deadline:
-            raise InputError(f"The scheduler file {path} {problem}. Give the file that `dask scheduler` wrote.")
+            break
         time.sleep(POLL)
+    raise InputError(f"The scheduler file {path} {problem}. Give the file that `dask scheduler` wrote.")
 
 
 def _connect(address: str) -> Any:
     shown, seconds = redact(address if "://" in address else f"tcp://{address}"), timeout("connect")
+    if not address.strip():
+        raise InputError("The scheduler's address is empty. Give one like tcp://host:8786.")
     if "@" in address:
         raise InputError(f"A Dask address has no user or password. Give {shown}, and secure the cluster with TLS.")
     try:
-        return Client(address, timeout=seconds, set_as_default=False, name="emstream")
+        return _PromptClient(address, seconds)
     except ValueError as error:
         raise InputError(f"{shown} is no scheduler's address ({error}). Give one like tcp://host:8786.") from None
+    except TimeoutError:
+        reason = f"no scheduler answered within {seconds:g} s"
     except Exception as error:  # each transport has its own family of errors
         cause = error.__cause__ or error
-        raise RunError(
-            f"Cannot reach a Dask scheduler at {shown} within {seconds:g} s ({type(cause).__name__}: {cause}). "
-            f"Check the address, the network and Dask's TLS settings, or {how_to_wait_longer('connect')}."
-        ) from None
+        reason = f"{type(cause).__name__}: {cause}"
+    raise RunError(
+        f"Cannot reach a Dask scheduler at {shown} ({reason}). "
+        f"Check the address and port, the network and Dask's TLS settings, or {how_to_wait_longer('connect')}."
+    )
+
+
+class _PromptClient(Client):
+    """Dask's own client waits without end for a peer that accepts and stays silent, and stays open after a failure."""
+
+    def __init__(self, address: str, seconds: float) -> None:
+        self._patience = seconds + _GRACE_SECONDS
+        try:
+            super().__init__(address, timeout=seconds, set_as_default=False, name="emstream")
+        except BaseException:
+            with suppress(Exception):
+                self.close(timeout=_CLOSE_SECONDS)
+            raise
+
+    async def _start(self, *arguments: Any, **options: Any) -> Any:
+        return await asyncio.wait_for(super()._start(*arguments, **options), self._patience)
 
 
 def _disconnect(client: Any) -> None:
     with suppress(OSError):  # the scheduler may be gone
-        client.close(timeout=2)
+        client.close(timeout=_CLOSE_SECONDS)

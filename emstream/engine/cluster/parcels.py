@@ -48,6 +48,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, StoredSource):
             self.paths.update(path for path in value.paths if not is_url(path))
+        elif is_instance(value, "zarr.storage", "LocalStore"):  # unseen, it would read as fill values or be made anew
+            self.paths.add(os.fspath(value.root))
         elif type(value) in (np.ndarray, np.memmap) and value.size and not value.dtype.hasobject:
             return self._reduce_array(value)
         elif is_instance(value, "h5py", "Dataset") and value.file.driver == "sec2" and value.file.mode == "r":
@@ -106,8 +108,7 @@ def require_same_files(stamps: Stamps, worker: str) -> None:
     for path, expected in stamps.items():
         if (found := stamp(path)) is None and expected is not None:
             raise InputError(
-                f"The worker {worker} cannot see {path}. "
-                "Put the data at a path that every worker shares, or in an object store."
+                f"The worker {worker} cannot see {path}. Use a path that every worker shares, or an object store."
             )
         if found != expected:
             raise InputError(
