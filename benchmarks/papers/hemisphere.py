@@ -28,7 +28,7 @@ def run() -> Findings:
     picture, panels = sheet("The hemisphere, a sample from its mixture, and how two models divide it", 2, 3, 6.0)
     for panel, (name, cloud), colour in zip(panels[:2], clouds.items(), (BLUE, ORANGE), strict=True):
         _cloud(panel, cloud, colour, name)
-        panels[2].hist(heights[name], 24, (-0.16, 0.16), histtype="step", color=colour, linewidth=1.5)
+        panels[2].hist(heights[name], 24, range=(-0.16, 0.16), histtype="step", color=colour, linewidth=1.5)
     panels[2].set(title="distance from the sphere", ylabel="points")
     for panel, (name, regions) in zip(panels[3:5], maps.items(), strict=True):
         _map(panel, regions, f"{name}: nearest plane")

@@ -92,8 +92,8 @@ def prediction_error() -> Findings:
 
 def loss(model: Callable[..., PPCA | FactorAnalysis], training: Array, rows: Array) -> Array:
     """log |C| plus each row's squared Mahalanobis distance."""
-    log_likelihood: Array = model(threads=1).fit(training).score_samples(rows)
-    return -2 * log_likelihood - rows.shape[1] * math.log(2 * math.pi)
+    log_likelihood = model(threads=1).fit(training).score_samples(rows)
+    return np.asarray(-2 * log_likelihood - rows.shape[1] * math.log(2 * math.pi))
 
 
 def bootstrap(losses: Callable[[Array, Array], Array], rows: Array, resamples: Array) -> tuple[float, float]:
