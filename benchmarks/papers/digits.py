@@ -77,5 +77,5 @@ def _picture(means: Array, large: Array, chosen: Array) -> Figure:
     paper = _PAPER["posterior"], _PAPER["rejecting"]
     curve.plot((0, 100 * _REJECTED), paper, "s", color=GREY, label="paper, on other digits", clip_on=False)
     curve.set(title="largest posterior", xlabel="rejected, %", ylabel="error, %", xlim=(0, 15), ylim=(0, None))
-    curve.legend(frameon=False, loc="center right")
+    curve.legend(frameon=False)
     return picture
