@@ -148,3 +148,10 @@ def test_demo(tmp_path):
     np.testing.assert_allclose(result["explained_variance"], result["planted_variance"], rtol=1e-5)
     assert result["angle"] < 0.01
     Path(result["data"]).unlink()
+
+
+@pytest.mark.parametrize("options", [("--model", "mppca", "--clusters", 2), ("--model", "fa", "--labels", "l.npy")])
+def test_check_of_a_standardised_model_with_clusters(data, options):
+    np.save("l.npy", np.arange(300) % 2)
+    fit = call("fit", "data.h5", "-k", 1, "--standardize", *options, "-o", "m.h5", "--json").json
+    assert call("check", "m.h5", "data.h5", "--json").json["log_likelihood"] == pytest.approx(fit["log_likelihood"])

@@ -17,8 +17,8 @@ def padded(size: int, unit: int) -> int:
 
 
 def plain(array: Array) -> Array:
-    """Contiguous, aligned and with no byte order named, as the C wants everything but a dense tile."""
-    return np.require(array, array.dtype.char, ["C", "A"]).view(array.dtype.char)
+    """Contiguous, aligned and in native byte order, as the C wants everything but a dense tile."""
+    return np.require(array, array.dtype.char, ["C", "A"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class DenseRows:
         if not (adjacent and values.dtype.isnative and np.can_cast(values.dtype, shift.dtype)):
             values = np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype))
             shift = np.zeros_like(shift)
-        return cls(library(shift.dtype), values.view(values.dtype.char), plain(shift), gain, scratch)
+        return cls(library(shift.dtype), values, plain(shift), gain, scratch)
 
     def project(self, vectors: Strips, for_squares: Strips | None = None, find_gaps: bool = False) -> "Projections":
         mask = Mask.blank(self.values.shape, self.scratch) if find_gaps and self.values.dtype.kind == "f" else None

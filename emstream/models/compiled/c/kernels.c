@@ -12,7 +12,9 @@
 enum { OPTIONAL, ACCESS, TYPE, ROWS, COLUMNS, SPECIFICATION, MOST_ARRAYS = 8 };
 
 static char kind_of(const char *format) {
-    format += format[0] == '=' || format[0] == '@';
+    const uint16_t one = 1;
+    const char native = *(const char *)&one ? '<' : '>';
+    format += format[0] == '=' || format[0] == '@' || format[0] == native;
     if (!format[0] || format[1]) return 0;
     return strchr("efd", format[0]) ? 'f' : strchr("bhilq", format[0]) ? 'i' : strchr("?BHILQ", format[0]) ? 'u' : 0;
 }
