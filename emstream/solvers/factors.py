@@ -1,5 +1,6 @@
 """Factor analysis of complete data from its covariance: EM runs in memory, so the fit takes one pass in all."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,27 +12,44 @@ from emstream.models.linear import falling_eigenpairs
 from emstream.models.moments import Frame
 from emstream.models.solution import Solution
 from emstream.solvers.conclude import starting_gaussians
-from emstream.solvers.in_memory import on_rows, solve
+from emstream.solvers.in_memory import advance, on_rows, solve
 from emstream.solvers.likelihood import Likelihood
 from emstream.solvers.problem import Problem
 
-_STEPS = 2000
+_RACE_STEPS, _STEPS = 200, 2000
+_USUAL_STARTS = 2
 _TIGHTER = 1e-2  # steps in memory are cheap
 
 
 def factors_from_covariance(problem: Problem, frame: Frame, values: Array, vectors: Array) -> Solution:
-    """The likelihood has local maxima, so the best of several starts is kept."""
+    """The likelihood has local maxima, so several starts are raced."""
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors
     # 2p rows with the data's mean and covariance. All that EM takes from complete data is those two.
     spread = np.sqrt(len(root)) * np.vstack([root, -root]) / frame.gain
     rows = Tile(frame.widen(frame.origin + spread), np.full(len(spread), frame.moments.weight / len(spread)))
     stand_in = replace(on_rows(problem, rows, tol=problem.options.tol * _TIGHTER), single=False, sparse=False)
-    solutions: list[Solution] = [
-        solve(Likelihood.begin(stand_in, frame, start), stand_in, rows, _STEPS)
+    states = [
+        advance(Likelihood.begin(stand_in, frame, start), stand_in, rows, _RACE_STEPS)
         for start in _starts(problem, frame, values, vectors, root)
     ]
-    best = max(solutions, key=lambda solution: round(solution.log_likelihood, 7))
+    best: Solution = solve(
+        states[_winner([solve(state, stand_in, rows, 0) for state in states])], stand_in, rows, _STEPS
+    )
     return replace(best, solver=problem.solver, converged=best.converged or best.residual <= problem.options.tol)
+
+
+def _winner(solutions: list[Solution]) -> int:
+    """The likeliest, except that a restart with a Heywood case never displaces a usual start that has none.
+
+    Such a maximum takes a feature itself for a factor, and its likelihood is often the higher.
+    """
+
+    def likeliest(entrants: Iterable[int]) -> int:
+        return max(entrants, key=lambda number: round(solutions[number].log_likelihood, 7))
+
+    everyone = range(len(solutions))
+    proper = [number for number, solution in enumerate(solutions) if not np.any(solution.floored)]
+    return likeliest(proper if likeliest(everyone[:_USUAL_STARTS]) in proper else everyone)
 
 
 def _starts(problem: Problem, frame: Frame, values: Array, vectors: Array, root: Array) -> list[Gaussians]:
@@ -42,8 +60,8 @@ def _starts(problem: Problem, frame: Frame, values: Array, vectors: Array, root:
     # What the other features leave unexplained bounds each noise variance from above (Joreskog 1967).
     unexplained = 1 / ((vectors**2).T @ (1 / np.maximum(values, 1e-4 * variance.mean())))
     guesses = [
+        np.minimum(frame.gain**2 / np.mean(frame.gain**2 / variance) / 2, variance),  # equal in the data's units
         unexplained * (1 - k / (2 * frame.size)),
-        np.minimum(frame.gain**2 / np.mean(frame.gain**2 / variance) / 2, variance),
     ]
     guesses += [
         variance * problem.rng(restart).uniform(0.05, 0.95, frame.size)

@@ -235,7 +235,7 @@ def test_published_values(samples):
     assert fitted(samples / "virus3.dat", 2, model="ppca").noise_variance[0, 0] == pytest.approx(1.626909, abs=1e-6)
     oil = samples / "oil_DataTrn.txt"
     assert fitted(oil, 2, model="ppca").noise_variance[0, 0] == pytest.approx(0.0885690, abs=1e-7)
-    assert fitted(oil, 2, model="fa").report.log_likelihood >= -3.302705
+    assert fitted(oil, 2, model="fa").report.log_likelihood == pytest.approx(-3.30270, abs=5e-6)
     model = fitted(samples / "metaboliteData.csv", 5, model="ppca")
     assert model.report.log_likelihood == pytest.approx(28.27326, abs=1e-5)
     data, truth = (pd.read_csv(samples / f"metaboliteData{end}.csv", index_col=0) for end in ("", "Complete"))
