@@ -78,5 +78,5 @@ class Budget:
         remedy = f"Raise --memory to {needed // MIB + 8}MiB" if self.given else "No --memory can cover it: find more"
         raise InputError(
             f"This job needs {format_bytes(needed)} of memory ({needed:,} bytes), but {limit} "
-            f"{format_bytes(self.cap)}. {remedy}, lower -k, keep fewer features, or leave --solver at auto."
+            f"{format_bytes(self.cap)}. {remedy}, or fit with a lower -k, fewer features or --solver auto."
         )

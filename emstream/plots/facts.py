@@ -11,7 +11,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.models.model import Model
-from emstream.sources.joined_layout import _clock
+from emstream.sources.joined_layout import clock_of
 from emstream.sources.layout import Axis, Features
 from emstream.text import counted, printable
 from emstream.workflows.portrait import Portrait, Unusual
@@ -158,7 +158,7 @@ def label_text(axis: Axis, label: Any) -> str:
         return str(np.datetime_as_string(label, unit="auto"))
     if not isinstance(label, int | float | np.integer | np.floating) or isinstance(label, np.timedelta64):
         return str(label)
-    if (clock := _clock(axis.attrs)) is not None:
+    if (clock := clock_of(axis.attrs)) is not None:
         try:
             moment = clock[1] + timedelta(seconds=round(clock[0] * float(label), 3))
             return str(moment).removesuffix(":00").removesuffix(" 00:00")

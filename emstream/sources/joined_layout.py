@@ -95,13 +95,13 @@ def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
     """Files often count time from their own first day."""
     if axis.labels is None or all(str(axis.attrs.get(key)) == str(attrs.get(key)) for key in ("units", "calendar")):
         return axis.labels
-    own, wanted = _clock(axis.attrs), _clock(attrs)
+    own, wanted = clock_of(axis.attrs), clock_of(attrs)
     if own is None or wanted is None:
         return None
     return _Rescaled(axis.labels, own[0] / wanted[0], (own[1] - wanted[1]).total_seconds() / wanted[0])
 
 
-def _clock(attrs: Mapping[str, Any]) -> tuple[int, datetime] | None:
+def clock_of(attrs: Mapping[str, Any]) -> tuple[int, datetime] | None:
     """The seconds in one unit and the moment that is zero, for times in the everyday calendar."""
     units = _TIME_UNITS.fullmatch(str(attrs.get("units")))
     if not units or "gregorian" not in str(attrs.get("calendar", "standard")).replace("standard", "gregorian"):

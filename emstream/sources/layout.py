@@ -58,7 +58,7 @@ class Features:
         if len(self.axes) < 2:
             return str(column)
         place = zip(self.axes, np.unravel_index(column, self.shape), strict=True)
-        return f"{column} ({', '.join(f'{axis.name} {index}' for axis, index in place)})"
+        return f"{column} ({', '.join(f'{axis.name}[{index}]' for axis, index in place)})"
 
 
 @dataclass(frozen=True, eq=False)
