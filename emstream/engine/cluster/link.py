@@ -150,14 +150,15 @@ class _PromptClient(Client):
     def __init__(self, address: str, seconds: float) -> None:
         self._patience = seconds + _GRACE_SECONDS
         try:
-            super().__init__(address, timeout=seconds, set_as_default=False, name="emstream")
+            super().__init__(address, timeout=seconds, set_as_default=False, name="emstream")  # type: ignore[no-untyped-call]
         except BaseException:
             with suppress(Exception):
-                self.close(timeout=_CLOSE_SECONDS)
+                self.close(timeout=_CLOSE_SECONDS)  # type: ignore[no-untyped-call]
             raise
 
     async def _start(self, *arguments: Any, **options: Any) -> Any:
-        return await asyncio.wait_for(super()._start(*arguments, **options), self._patience)
+        starting = super()._start(*arguments, **options)  # type: ignore[no-untyped-call]
+        return await asyncio.wait_for(starting, self._patience)
 
 
 def _disconnect(client: Any) -> None:
