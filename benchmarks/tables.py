@@ -14,10 +14,10 @@ _CONTESTS = {"seconds": "time", "megabytes": "memory", "eigenvalue_error": "eige
 def markdown(result: Result) -> str:
     paragraphs = [
         *(
-            _table((workload, *_RUN_COLUMNS), [_run_cells(run) for run in runs])
+            table((workload, *_RUN_COLUMNS), [_run_cells(run) for run in runs])
             for workload, runs in groupby(result.runs, lambda run: run.workload)
         ),
-        _table(("target", "measured", "goal", "verdict"), [_target_cells(target) for target in result.targets]),
+        table(("target", "measured", "goal", "verdict"), [_target_cells(target) for target in result.targets]),
         _peer_wins(result.runs),
         *result.notes,
         result.failure and f"The suite stopped early: {result.failure}",
@@ -42,7 +42,7 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     if not rows:
         return ""
     cells = [[cell.replace("|", r"\|") for cell in row] for row in (header, *rows)]

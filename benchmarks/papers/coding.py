@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,13 +25,14 @@ def run() -> Findings:
     training, test = map(data.blocks, np.hsplit(image, 2))
     pca = PCA(_Q, threads=1).fit(training)
     mixtures = [MixturePPCA(_Q, _CLUSTERS, random_state=seed, threads=1).fit(training) for seed in range(_RUNS)]
-    single, nearest = Planes(pca.mean_[None], pca.components_[None]), list(map(Planes.of, mixtures))
+    single = Planes(pca.mean_[None], pca.components_[None])
+    nearest = [copy(mixture).set_params(nearest=True) for mixture in mixtures]
     baselines = [vqpca(training, _CLUSTERS, _Q, seed) for seed in range(_RUNS)]
     lines: list[list[object]] = [
         ["PCA", 0.071, _errors([single], 1, training, test)],
-        ["mixture, nearest plane", 0.057, _errors(nearest, _CLUSTERS, training, test)],
+        ["mixture, `nearest=True`", 0.057, _errors(nearest, _CLUSTERS, training, test)],
         ["VQPCA", 0.062, _errors(baselines, _CLUSTERS, training, test)],
-        ["mixture, `transform` and `inverse_transform`", "", _errors(mixtures, _CLUSTERS, training, test)],
+        ["mixture, most probable cluster", "", _errors(mixtures, _CLUSTERS, training, test)],
     ]
     images = {"original": image} | {
         name: data.tiled(decoded(coder, clusters, training, data.blocks(image)), len(image))

@@ -25,7 +25,7 @@ class Findings:
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    return tables._table(list(map(str, header)), [list(map(str, row)) for row in rows])
+    return tables.table(list(map(str, header)), [list(map(str, row)) for row in rows])
 
 
 def mean_and_deviation(values: Array, form: str) -> str:

@@ -27,7 +27,7 @@ from emstream.workflows.fit import fit
 from emstream.workflows.update import Queue, Stream, fit_blocks, options_of, update
 
 RENAMED = {"k": "n_components", "clusters": "n_clusters", "restarts": "n_init", "seed": "random_state"}
-USE_PARAMETERS = {"whiten": bool, "reject": float}  # these act after the fit, and are saved beside its options
+USE_PARAMETERS = {"whiten": bool, "nearest": bool, "reject": float}  # these act after the fit, and are saved with it
 
 
 @dataclass(eq=False, repr=False)

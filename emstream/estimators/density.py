@@ -29,6 +29,11 @@ _EMPTY_ROW = 1e-12  # its log-likelihood is zero, but for the rounding of the cl
 class DensityEstimator(Estimator):
     """With `out`, a method streams what its command writes to that .h5, .zarr, .npy or .csv, and returns None."""
 
+    @property
+    def _nearest(self) -> bool:
+        """Only a mixture has the choice."""
+        return False
+
     def score_samples(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """The log-likelihood of each row's observed cells."""
         workflow = partial(apply.score, self._density)
@@ -37,7 +42,7 @@ class DensityEstimator(Estimator):
     def reconstruction_error(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Each row's summed squared difference from its reconstruction, over its observed cells."""
         require_room_for("reconstruction_error", out)
-        workflow = partial(apply.score, self.model_)
+        workflow = partial(apply.score, self.model_, nearest=self._nearest)
         return self._applied(workflow, X, out, overwrite, Result("reconstruction_error", dtype=DOUBLE))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -61,7 +66,9 @@ class DensityEstimator(Estimator):
 
     def reconstruct(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Each row's best rank-k reconstruction, in the shape of `X`."""
-        return self._applied(partial(apply.reconstruct, self.model_), X, out, overwrite, Result("data", None))
+        return self._applied(
+            partial(apply.reconstruct, self.model_, nearest=self._nearest), X, out, overwrite, Result("data", None)
+        )
 
     def sample(
         self, n_samples: int = 1, random_state: Any = None, *, out: Location | None = None, overwrite: bool = False

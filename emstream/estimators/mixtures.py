@@ -58,8 +58,14 @@ class Predictor(DensityEstimator):
 @dataclass(eq=False, repr=False)
 class _Mixture(Predictor, Transformer):
     n_clusters: int = 2
+    _: KW_ONLY
+    nearest: bool = False
 
     _estimator_type = "density_estimator"
+
+    @property
+    def _nearest(self) -> bool:
+        return bool(self.nearest)
 
     def __sklearn_tags__(self) -> Any:
         """scikit-learn reads from a classifier's tags whether `predict_proba` has two columns."""
@@ -76,7 +82,8 @@ class _Mixture(Predictor, Transformer):
 class MixturePPCA(_Mixture):
     """A mixture of `n_clusters` probabilistic PCAs, each of `n_components` dimensions.
 
-    `n_init` starts are raced on a sample. The other parameters are the options of `emstream fit`, with underscores.
+    `n_init` starts are raced on a sample. With `nearest`, a row is coded in the cluster that reconstructs it best.
+    The other parameters are the options of `emstream fit`, with underscores.
     """
 
     _kind = "mppca"

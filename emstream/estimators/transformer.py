@@ -30,10 +30,12 @@ class Transformer(DensityEstimator):
     whiten: bool = False
 
     def transform(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """(n, k) scores. A mixture gives (n, 1 + k): the most probable cluster, then the coordinates in it."""
+        """(n, k) scores. A mixture gives (n, 1 + k): the cluster, then the coordinates in it."""
         names, container = list(self.get_feature_names_out()), self._container()
         result = Result("scores", along("component", len(names)), columns=names, framed=container != "default")
-        scores = self._applied(partial(_encode, self.model_, bool(self.whiten)), X, out, overwrite, result)
+        scores = self._applied(
+            partial(_encode, self.model_, bool(self.whiten), self._nearest), X, out, overwrite, result
+        )
         return scores if scores is None or container in (None, "default") else _as_table(scores, names, container)
 
     def fit_transform(
@@ -92,8 +94,8 @@ def twice_readable(X: Any) -> Any:
     return X
 
 
-def _encode(model: Model, whiten: bool, data: Any, context: Context, out: Location | None) -> Arrays:
-    arrays = apply.transform(model, data, context, out, whiten)
+def _encode(model: Model, whiten: bool, nearest: bool, data: Any, context: Context, out: Location | None) -> Arrays:
+    arrays = apply.transform(model, data, context, out, whiten, nearest)
     return {"scores": np.column_stack([arrays["cluster"], arrays["scores"]])} if arrays and model.is_mixture else arrays
 
 

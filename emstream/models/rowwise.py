@@ -15,6 +15,7 @@ from emstream.models.centring import centre
 from emstream.models.coder import Coder
 from emstream.models.density import Density
 from emstream.models.gaussians import Gaussians, Inference, Posterior, Scaled
+from emstream.models.linear import row_norms
 from emstream.models.model import Model
 from emstream.models.moments import widen
 
@@ -74,9 +75,10 @@ def _has_gaps(tile: Tile) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Encode(Rowwise):
-    """`scores` in the most probable `cluster`."""
+    """`scores` in the most probable `cluster`, or in the `nearest`: the one that reconstructs the row best."""
 
     whiten: bool = False
+    nearest: bool = False
 
     @cached_property
     def coder(self) -> Coder:
@@ -102,15 +104,28 @@ class Encode(Rowwise):
         return {"scores": scores, "cluster": cluster_of}
 
     def _encoded(self, rows: Scaled, posterior: Posterior) -> tuple[Array, Array]:
-        cluster_of, latent = posterior.log_joint.argmax(axis=0), self._filling(rows, posterior).means
-        scores, gaussians = np.empty((len(cluster_of), self.model.n_components)), self._filler.gaussians
+        latent, merits = self._filling(rows, posterior).means, posterior.log_joint
+        if self.nearest:
+            merits = -np.array([self._misfit(rows, latent, cluster) for cluster in range(len(merits))])
+        cluster_of = merits.argmax(axis=0)
+        scores = np.empty((len(cluster_of), self.model.n_components))
         for cluster in np.unique(cluster_of):
             members = np.flatnonzero(cluster_of == cluster)
-            centred = rows.cells[members] - gaussians.mean[cluster]
-            if rows.mask is not None:
-                centred = np.where(rows.mask[members], centred, latent[cluster, members] @ gaussians.loadings[cluster])
-            scores[members] = centred @ self.coder.encoder[cluster].T
+            scores[members] = self._completed(rows, latent, cluster, members) @ self.coder.encoder[cluster].T
         return scores, cluster_of
+
+    def _completed(self, rows: Scaled, latent: Array, cluster: int, members: Array | slice) -> Array:
+        """Centred on a cluster, and with its expectations in the gaps."""
+        gaussians = self._filler.gaussians
+        centred: Array = rows.cells[members] - gaussians.mean[cluster]
+        if rows.mask is None:
+            return centred
+        return np.where(rows.mask[members], centred, latent[cluster, members] @ gaussians.loadings[cluster])
+
+    def _misfit(self, rows: Scaled, latent: Array, cluster: int) -> Array:
+        errors = self._completed(rows, latent, cluster, slice(None))
+        errors -= (errors @ self.coder.encoder[cluster].T) @ self.coder.decoder[cluster]
+        return row_norms(errors if rows.mask is None else errors * rows.mask)
 
     @cached_property
     def _decoder(self) -> Array:

@@ -1,7 +1,7 @@
 """Anderson mixing of EM steps (Walker and Ni 2011), written once for gaps, factor analysis and mixtures.
 
-Parameters are packed so that every part is a relative change: W and the mean in natural units, and variances and weights
-in logs.
+Parameters are packed so that every part is a relative change: W and the mean in natural units, and variances and
+weights in logs.
 """
 
 from dataclasses import dataclass

@@ -70,7 +70,10 @@ class Search:
         keys = [zlib.crc32(row.tobytes()) for row in rows.values]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         weights = np.bincount(group, weights) / weights.sum()
-        return cls(problem, frame, Tile(rows.values[first[weights > 0]], weights[weights > 0]), Scratch())
+        direction = np.cos(np.arange(frame.size)) * frame.gain  # any would do; a checksum would change with rounding
+        order = np.argsort([np.nansum((rows.values[row] - frame.origin) * direction) for row in first], kind="stable")
+        order = order[weights[order] > 0]
+        return cls(problem, frame, Tile(rows.values[first[order]], weights[order]), Scratch())
 
     def race(self) -> Gaussians:
         options = self.problem.options
@@ -148,4 +151,4 @@ class Search:
             rows += shares.sum(axis=1)
             errors[span] = misfit(judged, cells, posterior)[0]
         score -= overfit(k, p, gaussians.weights, rows, self._typical).sum()
-        return _Entrant(gaussians, judged, score, rows, errors)
+        return _Entrant(gaussians, judged, round(score, 6), rows, errors)  # so that rounding breaks no tie

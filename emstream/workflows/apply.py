@@ -34,9 +34,14 @@ from emstream.workflows.rowwise import as_fitted, run_rowwise
 
 
 def transform(
-    model: Model, data: object, context: Context, out: Location | None = None, whiten: bool = False
+    model: Model,
+    data: object,
+    context: Context,
+    out: Location | None = None,
+    whiten: bool = False,
+    nearest: bool = False,
 ) -> Arrays:
-    """`scores`; for a mixture, those in each row's most probable `cluster`."""
+    """`scores`; for a mixture, those in each row's most probable `cluster`, or its `nearest`."""
     if out is not None and not model.n_components:
         raise InputError("The model has k = 0, so it has no scores. Use `emstream score` or `emstream predict`.")
     fields = [Field("scores", np.float64, _along("component", model.n_components))]
@@ -44,15 +49,18 @@ def transform(
     _mention_flat(fields, out, context)
     with opened(data, context, model) as source:
         output = Output(fields, source.layout, {"whitened": whiten, "model_digest": _digest_of(model)})
-        return run_rowwise(Encode(model, whiten=whiten), as_fitted(source, model), output, out, context)
+        kernel = Encode(model, whiten=whiten, nearest=nearest)
+        return run_rowwise(kernel, as_fitted(source, model), output, out, context)
 
 
-def reconstruct(model: Model, data: object, context: Context, out: Location | None = None) -> Arrays:
+def reconstruct(
+    model: Model, data: object, context: Context, out: Location | None = None, nearest: bool = False
+) -> Arrays:
     """`data`: each row's best rank-k reconstruction."""
     _mention_units(model, context)
     with opened(data, context, model) as source:
         output = Output([Field("data", _float_for(source), like_input=True)], source.layout)
-        return run_rowwise(Reconstruct(model), as_fitted(source, model), output, out, context)
+        return run_rowwise(Reconstruct(model, nearest=nearest), as_fitted(source, model), output, out, context)
 
 
 def decode(model: Model, scores: object, context: Context, out: Location | None = None, whiten: bool = False) -> Arrays:
@@ -100,11 +108,12 @@ def impute(model: Model, data: object, context: Context, out: Location | None = 
         return run_rowwise(Impute(model, std=std), dataset, Output(fields, source.layout), out, context)
 
 
-def score(model: Model, data: object, context: Context, out: Location | None = None) -> Arrays:
+def score(model: Model, data: object, context: Context, out: Location | None = None, nearest: bool = False) -> Arrays:
     """`log_likelihood` and `reconstruction_error`."""
     fields = [Field("log_likelihood", np.float64), Field("reconstruction_error", np.float64)]
     with opened(data, context, model) as source:
-        return run_rowwise(Score(model), as_fitted(source, model), Output(fields, source.layout), out, context)
+        kernel = Score(model, nearest=nearest)
+        return run_rowwise(kernel, as_fitted(source, model), Output(fields, source.layout), out, context)
 
 
 def predict(

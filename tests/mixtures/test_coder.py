@@ -6,7 +6,7 @@ import pytest
 from emstream.errors import InputError
 from emstream.workflows import apply
 from tests.mixtures.planes import imputed, log_joint, planes
-from tests.references import HERE, fitted, with_gaps
+from tests.references import HERE, conditioned, fitted, with_gaps
 
 DATA = planes([100] * 3).data
 
@@ -51,3 +51,20 @@ def test_scores_need_their_clusters(model):
         apply.decode(model, coded["scores"], HERE)
     with pytest.raises(InputError, match="cluster 7"):
         apply.decode(model, np.array([[7.0, 0, 0]]), HERE)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_the_nearest_cluster_reconstructs_best(model, gaps):
+    rows = with_gaps(3 * np.random.default_rng(0).standard_normal(DATA.shape) + DATA.mean(axis=0), gaps)
+    errors = []
+    for mean, w, noise in zip(model.mean, model.loadings, model.noise_variance, strict=True):
+        filled = np.array([conditioned(row, mean, w.T @ w + np.diag(noise))[0] for row in rows])
+        rebuilt = mean + np.linalg.solve((w / noise) @ w.T, (w / noise) @ (filled - mean).T).T @ w
+        errors.append(np.nansum((rebuilt - rows) ** 2, axis=1))
+    chosen = apply.transform(model, rows, HERE, nearest=True)["cluster"]
+    np.testing.assert_array_equal(chosen, np.argmin(errors, axis=0))
+    assert (chosen != apply.transform(model, rows, HERE)["cluster"]).any()
+    rebuilt = apply.reconstruct(model, rows, HERE, nearest=True)["data"]
+    np.testing.assert_allclose(np.nansum((rebuilt - rows) ** 2, axis=1), np.min(errors, axis=0))
+    found = apply.score(model, rows, HERE, nearest=True)["reconstruction_error"]
+    np.testing.assert_allclose(found, np.min(errors, axis=0))

@@ -9,6 +9,7 @@ from emstream_cli.invocation import invoked
 
 _output = options.output_option("OUT", "Ends in .h5, .zarr, .npy or .csv; the last two hold only the first array.")
 _arguments = options.together(options.model_argument, options.data_argument, _output)
+_nearest = options.option("Options", "--nearest", bool, "Use the cluster that reconstructs best, not the likeliest.")
 _shared = options.together(options.missing_value_option, options.pass_options, options.overwrite_option)
 
 
@@ -28,13 +29,14 @@ def _apply(workflow: str, given: dict[str, Any], subject: object, **settings: An
 @command("emstream transform model.h5 frames.h5 -o scores.zarr")
 @_arguments
 @options.option("Options", "--whiten", bool, "Scale each coordinate to unit variance.")
+@_nearest
 @_shared
-def transform(data: tuple[str, ...], whiten: bool | None, **given: Any) -> None:
+def transform(data: tuple[str, ...], whiten: bool | None, nearest: bool | None, **given: Any) -> None:
     """Write each sample's latent coordinates.
 
     The array is `scores`: projections for pca, and posterior means otherwise. A mixture adds each row's `cluster`.
     """
-    _apply("transform", given, list(data), whiten=bool(whiten))
+    _apply("transform", given, list(data), whiten=bool(whiten), nearest=bool(nearest))
 
 
 @command("""
@@ -44,8 +46,11 @@ def transform(data: tuple[str, ...], whiten: bool | None, **given: Any) -> None:
 @_arguments
 @options.option("Options", "--from-scores", bool, "DATA holds scores to decode.")
 @options.option("Options", "--whiten", bool, "Those scores are whitened; .h5 and .zarr say so themselves.")
+@_nearest
 @_shared
-def reconstruct(data: tuple[str, ...], from_scores: bool | None, whiten: bool | None, **given: Any) -> None:
+def reconstruct(
+    data: tuple[str, ...], from_scores: bool | None, whiten: bool | None, nearest: bool | None, **given: Any
+) -> None:
     """Write the best rank-k reconstruction.
 
     The array is `data`, in the input's shape.
@@ -53,7 +58,7 @@ def reconstruct(data: tuple[str, ...], from_scores: bool | None, whiten: bool | 
     if from_scores:
         _apply("decode", given, list(data), whiten=bool(whiten))
     else:
-        _apply("reconstruct", given, list(data))
+        _apply("reconstruct", given, list(data), nearest=bool(nearest))
 
 
 @command("emstream impute model.h5 cloudy.nc --std -o filled.nc")
@@ -70,13 +75,14 @@ def impute(data: tuple[str, ...], std: bool | None, **given: Any) -> None:
 
 @command("emstream score model.h5 new.h5 -o novelty.h5")
 @_arguments
+@_nearest
 @_shared
-def score(data: tuple[str, ...], **given: Any) -> None:
+def score(data: tuple[str, ...], nearest: bool | None, **given: Any) -> None:
     """Write each sample's likelihood and reconstruction error.
 
     The arrays are `log_likelihood` and `reconstruction_error`, a sum of squares. Both are over the observed cells.
     """
-    _apply("score", given, list(data))
+    _apply("score", given, list(data), nearest=bool(nearest))
 
 
 @command("emstream predict classifier.h5 new.h5 --reject 0.9 -o labels.h5")
