@@ -146,6 +146,8 @@ class Resources:
         _require_positive("checkpoint_every", self.checkpoint_every)
         if self._clusters_named > 1:
             raise InputError("Give only one of --workers, --scheduler, --scheduler-file and client.")
+        if self.dashboard and self.workers is None:
+            raise InputError("--dashboard is that of a local cluster. Add --workers, or drop it.")
 
     @property
     def _clusters_named(self) -> int:

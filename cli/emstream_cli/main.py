@@ -1,6 +1,7 @@
 """The entry point: the list of commands, and the way from any failure to a sentence and an exit status."""
 
 import difflib
+import gc
 import importlib
 import os
 import sys
@@ -100,4 +101,5 @@ def main() -> None:
     os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"))
     with settle_streams():
         status = invoke(sys.argv[1:])
+    gc.freeze()  # collecting at exit takes a third of a second once Dask is loaded
     sys.exit(status)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -80,7 +80,7 @@ class _BlasLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:
+        with self._in_control():
             if not self._holders:
                 if self._modules != len(sys.modules):  # a new module may have loaded a BLAS of its own
                     self._controller, self._modules = ThreadpoolController(), len(sys.modules)
@@ -89,10 +89,19 @@ class _BlasLimit:
         try:
             yield
         finally:
-            with self._lock:
+            with self._in_control():
                 self._holders -= 1
                 if not self._holders:
                     self._limit.restore_original_limits()
+
+    @contextmanager
+    def _in_control(self) -> Iterator[None]:
+        """Recent threadpoolctl heeds only the first thread to set OpenBLAS's limit, while that thread lives."""
+        unclaim = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+        with self._lock:
+            unclaim(force=True)
+            yield
+            unclaim(force=True)
 
 
 single_threaded_blas = _BlasLimit()

@@ -18,8 +18,8 @@ from distributed import get_worker, rejoin, secede
 from emstream import version
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
-from emstream.engine.cluster.blas import one_blas_thread
 from emstream.engine.cluster.parcels import Parcel, Stamps, pack, require_same_files, unpack
+from emstream.engine.machine import single_threaded_blas
 from emstream.engine.memory import Budget
 from emstream.engine.statistics import MergeTree, fold
 from emstream.errors import RunError
@@ -99,7 +99,7 @@ def sum_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positio
 def merge(*parcels: Parcel) -> Parcel:
     """Left to right, as a group of the tree is merged."""
     total = None
-    with one_blas_thread():
+    with single_threaded_blas():
         for parcel in parcels:
             total = unpack(parcel) if total is None else fold(total, unpack(parcel))
     return pack(total)
@@ -169,7 +169,7 @@ def _turn(labels: list[Label], parcels: list[Parcel], threads: int) -> Iterator[
         opened = _open(labels, parcels, threads)
         scratch = opened.take_scratch()
         try:
-            with one_blas_thread():
+            with single_threaded_blas():
                 yield _Turn(name, opened.value[0], opened.value[1], scratch)
         finally:
             opened.scratches.put(scratch)
