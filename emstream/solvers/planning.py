@@ -22,7 +22,7 @@ from emstream.solvers.requests import (
     products_pass,
 )
 from emstream.solvers.start import Survey, first_width, steady_width
-from emstream.sources.source import UNCOMPRESSED
+from emstream.sources.source import FAST_CODEC
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
 _DENSE_FLOPS, _SPARSE_FLOPS, _LAPACK_FLOPS = 1e11, 8e9, 1e10
@@ -60,7 +60,7 @@ def pose(dataset: Dataset, options: FitOptions, budget: Budget, lenient: bool = 
         dataset.row_bytes,
         sparse=source.storage.sparse,
         single=bool(single) and n * p > _EXACT_CELLS,
-        least_width=32 if source.storage.read_cost > UNCOMPRESSED and not source.storage.sparse else 16,
+        least_width=32 if source.storage.read_cost > FAST_CODEC and not source.storage.sparse else 16,
         lenient=lenient,
     )
     problem = replace(problem, single=problem.single_suffices(1.0))
