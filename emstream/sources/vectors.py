@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,8 @@ import numpy as np
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources import alignment
+from emstream.sources.alignment import Labelled
 from emstream.sources.in_memory import is_instance
 from emstream.sources.latitude import coslat
 from emstream.sources.layout import Axis
@@ -19,7 +20,7 @@ from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
 from emstream.sources.stores.opening import is_store, open_store_vector
-from emstream.text import counted, listed
+from emstream.text import counted
 
 __all__ = ["coslat", "open_vector"]
 
@@ -38,6 +39,8 @@ def open_vector(spec: object, beside: Source, length: int, what: str, options: R
         vector, called = _stored(spec, beside, length, what, options), f"{what} {redact(os.fspath(spec))}"
     else:
         vector, called = _given(spec, axes, for_features, what), what
+    if isinstance(vector, Labelled):
+        vector = (alignment.for_features if for_features else alignment.for_samples)(vector, axes, called)
     shape = tuple(size for size in getattr(vector, "shape", ()) if size != 1)
     if for_labels and len(vector) > length and len(vector) % length == 0 and shape[:1] in ((), (length,)):
         return _OneHot.checked(vector, length, called)
@@ -45,7 +48,7 @@ def open_vector(spec: object, beside: Source, length: int, what: str, options: R
     kind = vector[0:1].dtype.kind
     if not for_labels:
         return vector if kind in "biuf" else _Numbers.checked(vector, called)
-    if kind == "f" and isinstance(spec, str | os.PathLike) and all(map(_all_whole, _blocks(vector))):
+    if kind == "f" and isinstance(spec, str | os.PathLike) and all(map(_all_whole, alignment.blocks(vector))):
         return _Integers(vector)  # a table holds every number as a float
     return vector
 
@@ -62,47 +65,28 @@ def _check_size(size: int, shape: tuple[int, ...], length: int, axes: tuple[Axis
 
 
 def _given(values: Any, axes: tuple[Axis, ...], for_features: bool, what: str) -> Vector:
-    """Values in memory, put in the data's order where their dimensions or feature names tell it."""
+    """Values in memory. Those of samples go by position, as in scikit-learn."""
     names = [axis.name for axis in axes]
     if is_instance(values, "xarray", "DataArray") and set(values.dims) == set(names):
-        values = _aligned(values.transpose(*names), axes if for_features else ())
-    elif for_features and is_instance(values, "pandas", "Series") and len(axes) == 1:
-        values = _aligned_series(values, axes[0])
+        values = values.transpose(*names)
     try:
         array = plain_values(values)
     except ValueError as error:
         raise InputError(f"The values of {what} do not form an array ({error}) Give a flat list.") from None
     if not array.ndim:
         raise InputError(f"{what} is {values!r}, but must be an array, a file, or a name in the data's store.")
-    return array if array.ndim == 1 else Flattened(array)
+    vector = array if array.ndim == 1 else Flattened(array)
+    own = _own_axes(values) if for_features else ()
+    return Labelled(vector, own) if own else vector
 
 
-def _aligned(values: Any, axes: tuple[Axis, ...]) -> Any:
-    for axis in axes:
-        if (order := _order(values.indexes.get(axis.name), axis)) is not None:
-            values = values.isel({axis.name: order})
-    return values
-
-
-def _aligned_series(values: Any, axis: Axis) -> Any:
-    order = None if is_instance(values.index, "pandas", "RangeIndex") else _order(values.index, axis)
-    return values if order is None else values.iloc[order]
-
-
-def _order(index: Any, axis: Axis) -> Array | None:
-    """Where each of the axis's labels is in a pandas index, if all of them are there."""
-    if index is None or axis.labels is None or not index.is_unique:
-        return None
-    labels = axis.labels[:]
-    order: Array = index.get_indexer(labels)
-    if (order >= 0).all():
-        return order
-    if labels.dtype.kind == "U" and index.inferred_type == "string":
-        raise InputError(
-            f"The weights or mask name their features, but lack {listed(map(repr, labels[order < 0].tolist()))}. "
-            "Add them, or give a plain array in the data's order."
-        )
-    return None
+def _own_axes(values: Any) -> tuple[Axis, ...]:
+    if is_instance(values, "xarray", "DataArray"):
+        labels = {name: plain_values(index) for name, index in values.indexes.items()}
+        return tuple(Axis(str(name), size, labels.get(name)) for name, size in values.sizes.items())
+    if is_instance(values, "pandas", "Series") and not is_instance(values.index, "pandas", "RangeIndex"):
+        return (Axis("", len(values), plain_values(values.index)),)
+    return ()
 
 
 def _stored(spec: str | os.PathLike[str], beside: Source, length: int, what: str, options: ReadOptions) -> Vector:
@@ -115,8 +99,7 @@ def _stored(spec: str | os.PathLike[str], beside: Source, length: int, what: str
         return open_store_vector(location, name, options)
     from emstream.sources.tables.vector import open_table_vector
 
-    order = beside.layout.features.names if "feature" in what else None
-    return open_table_vector(location, name, length, options, order)
+    return open_table_vector(location, name, length, options)
 
 
 def _file_and_name(spec: str, beside: Source, what: str) -> tuple[str, str | None]:
@@ -132,11 +115,6 @@ def _file_and_name(spec: str, beside: Source, what: str) -> tuple[str, str | Non
         f"{what} {spec!r} is neither an array or column of {beside.name} nor a file. "
         f"{suggestion(path.split(':')[0])} `emstream inspect` lists what a store holds."
     )
-
-
-def _blocks(vector: Vector) -> Iterator[Array]:
-    size = len(vector)
-    return (vector[start : min(start + _CHECKED_AT_ONCE, size)] for start in range(0, size, _CHECKED_AT_ONCE))
 
 
 def _all_whole(values: Array) -> bool:

@@ -91,6 +91,37 @@ def test_feature_values_follow_the_features_order(folder):
     assert values(flipped, "--feature-weight", MAPS) == values(MAP, "--feature-weight", MAPS) == list(range(6))
 
 
+def test_stored_feature_values_follow_their_own_labels(folder):
+    area = xr.DataArray(MAP[:, :2], {"lat": [0.1, 0.2], "lon": [5, 6]}, name="area")
+    maps = area.expand_dims(time=3).rename("maps")
+    area[::-1].T.assign_coords(lat=np.float32([0.2, 0.1])).to_netcdf("turned.nc")
+    area.assign_coords(lon=[-175, -174]).to_netcdf("shifted.nc")
+    xr.merge([maps, area.T]).to_netcdf("both.nc")
+    assert (
+        values("turned.nc", "--feature-weight", maps) == values("area", "--feature-weight", "both.nc") == [0, 1, 3, 4]
+    )
+    with pytest.raises(InputError, match="not on the data's grid"):
+        values("shifted.nc", "--feature-weight", maps)
+    (folder / "row.csv").write_text("b,a\n2,1\n")
+    (folder / "numbered.csv").write_text(",w\n0,1\n1,2\n")
+    pd.DataFrame({"w": [2, 1]}, ["b", "a"]).to_hdf("frame.h5", key="frame")
+    for spec in ("row.csv", "numbered.csv", "frame.h5", "frame.h5:w"):
+        assert values(spec, "--feature-weight") == [1, 2]
+    (folder / "typo.csv").write_text("name,w\nb,2\nz,1\n")
+    with pytest.raises(InputError, match="lack 'a'"):
+        values("typo.csv", "--feature-weight")
+
+
+def test_samples_listed_in_another_order_are_refused(folder):
+    data = TABLE.set_axis(list("pqr"))
+    data.to_csv("same.csv")
+    data.set_axis(list("qpz")).to_csv("unrelated.csv")
+    data.iloc[[0, 2, 1]].to_csv("shuffled.csv")
+    assert values("same.csv:kind", data=data) == values("unrelated.csv:kind", data=data) == list("xyx")
+    with pytest.raises(InputError, match="another order: row 2 is 'r' instead of 'q'"):
+        values("shuffled.csv:kind", data=data)
+
+
 @pytest.mark.parametrize(
     ("spec", "what", "data", "message"),
     [

@@ -8,13 +8,15 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
+from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.labels import Values, as_text, find_vector
 from emstream.sources.conventions.reading import Reading
 from emstream.sources.grid import Grid, box_shape
-from emstream.sources.layout import Box
+from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
+from emstream.text import listed
 
 _NOT_NUMBERS = ("datetime", "timedelta", "category")  # stored as integers all the same
 
@@ -82,6 +84,20 @@ class Frame(Reading):
             if name in block.names and (block.numeric or block.dtype.kind == "S"):
                 return Values(self.store, block.node, block.field, block.names.index(name))
         return super().companion(name)
+
+    def column(self, name: str | None) -> Vector:
+        """The column called `name`, or the only one, with the index."""
+        names = [each for block in self._blocks for each in block.names]
+        wanted = names[0] if name is None and len(names) == 1 else name
+        if wanted not in names:
+            problem = "several columns" if name is None else f"no column called {name!r}"
+            raise InputError(f"{self.title} has {problem}. Name one as FILE:NAME, among {listed(map(repr, names))}.")
+        if (vector := self.companion(wanted)) is None:
+            raise InputError(
+                f"The column {wanted!r} of {self.title} holds pickled objects, categories or times. "
+                "Write it as numbers, or as plain text with format='table'."
+            )
+        return Labelled(vector, (Axis("", len(vector), self.labels(0, self.dimensions()[0])[0]),))
 
     @property
     def _is_table(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from emstream.arrays import Vector
 from emstream.errors import InputError
+from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.cf import MASKING, PACKING, decoded
 from emstream.sources.conventions.labels import Head, find_vector
 from emstream.sources.dense import dtype_problem
@@ -83,8 +84,19 @@ class Reading:
         return [self.node.parent, ""]
 
     def companion(self, name: str) -> Vector | None:
-        vectors = (find_vector(self.store, folder, name) for folder in ([""] if name[:1] == "/" else self.folders()))
-        return next((vector for vector in vectors if vector is not None), None)
+        for folder in [""] if name[:1] == "/" else self.folders():
+            if (vector := find_vector(self.store, folder, name)) is not None:
+                node = self.store.node(folder, name)
+                return Reading(self.store, node).placed(vector) if node and len(node.shape or ()) > 1 else vector
+        return None
+
+    def placed(self, vector: Vector) -> Vector:
+        """This member's values with its axes, if it has named ones."""
+        dimensions = self.dimensions() if self.node.is_array else []
+        if math.prod(self.shape) != len(vector) or not any(dimension.name for dimension in dimensions):
+            return vector
+        axes = tuple(Axis(dimension.name, size) for dimension, size in zip(dimensions, self.shape, strict=True))
+        return Labelled(vector, self.layout(Layout(axes, tuple(range(len(axes))))).axes)
 
     def auxiliaries(self) -> set[str]:
         """The paths of arrays that only describe others: this one's coordinates and bounds, or itself."""
@@ -112,10 +124,11 @@ class Reading:
             node = self.store.node(name) if name.startswith("/") else self.store.node(self.node.parent, name)
             if node is None or not node.shape or node.problem or node.name in sizes:
                 continue
-            axes = tuple(dimension.name for dimension in self.store.dimensions(node))
-            vector = find_vector(self.store, node.path) if tuple(map(sizes.get, axes)) == node.shape else None
-            if vector is not None and len(vector) == math.prod(node.shape):
-                yield Coordinate(node.name, axes, vector[:].reshape(node.shape), descriptive(node))
+            shape = node.shape[:1] if node.dtype == "S1" else node.shape  # NetCDF-3 spells text along a last axis
+            axes = tuple(dimension.name for dimension in self.store.dimensions(node))[: len(shape)]
+            vector = find_vector(self.store, node.path) if tuple(map(sizes.get, axes)) == shape else None
+            if vector is not None and len(vector) == math.prod(shape):
+                yield Coordinate(node.name, axes, vector[:].reshape(shape), descriptive(node))
 
 
 def descriptive(node: Node) -> dict[str, Any]:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.choosing import choose, readings
 from emstream.sources.conventions.labels import find_vector
+from emstream.sources.conventions.pandas_frames import Frame
 from emstream.sources.conventions.reading import Reading
+from emstream.sources.layout import Axis
 from emstream.sources.remote import redact
 from emstream.sources.source import Source
 from emstream.sources.stores.detection import detect
@@ -44,12 +47,28 @@ def open_store(location: str, options: ReadOptions) -> Source | None:
 def open_store_vector(location: str, name: str | None, options: ReadOptions) -> Vector:
     """A numeric or text array, flattened: the one called `name`, or the store's only one."""
     with closing(_open(location, options)) as store:
-        vector = None if name is None else find_vector(store, name)
-        if vector is None:
-            reading = choose(store, name)
-            if (vector := find_vector(store, reading.node.path)) is None:
-                raise InputError(f"{reading.title} is not a dense array of numbers or text. Choose one that is.")
+        if name is not None and (vector := _named_vector(store, name)) is not None:
+            return vector
+        reading = choose(store, name)
+        if isinstance(reading, Frame):
+            return reading.column(None)
+        if (vector := _named_vector(store, reading.node.path)) is None:
+            raise InputError(f"{reading.title} is not a dense array of numbers or text. Choose one that is.")
         return vector
+
+
+def _named_vector(store: Store, name: str) -> Vector | None:
+    """With the labels that the store gives its values."""
+    vector, node = find_vector(store, name), store.node(name)
+    if node is None:
+        frames = [] if vector is not None else [each for each in readings(store) if isinstance(each, Frame)]
+        return frames[0].column(name) if len(frames) == 1 else vector
+    if vector is None:
+        return None
+    table = store.node(node.parent)  # AnnData's obs or var
+    if table and table.text("_index") and (index := find_vector(store, table.path, table.text("_index"))) is not None:
+        return Labelled(vector, (Axis("", len(index), index),)) if len(index) == len(vector) else vector
+    return Reading(store, node).placed(vector)
 
 
 def list_arrays(location: str, options: ReadOptions) -> list[Candidate]:

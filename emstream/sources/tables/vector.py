@@ -9,6 +9,8 @@ import numpy as np
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources.alignment import Labelled
+from emstream.sources.layout import Axis
 from emstream.sources.objects.values import Flattened
 from emstream.sources.tables.cells import parse_numbers
 from emstream.sources.tables.dialect import best_split
@@ -24,13 +26,8 @@ _NO_DELIMITER = "\x1f"
 _BLOCK_CHARACTERS = 2**16
 
 
-def open_table_vector(
-    location: str, name: str | None, length: int, options: ReadOptions, order: list[str] | None
-) -> Vector:
-    """The column `name`, or else the file's one column or block of numbers, of about `length` values.
-
-    Rows whose labels are the names in `order` are put in that order.
-    """
+def open_table_vector(location: str, name: str | None, length: int, options: ReadOptions) -> Vector:
+    """The column `name`, or else the file's one column or block of numbers, of about `length` values."""
     origin = Origin(location, options.storage_options)
     with origin.open() as stream:
         if name is None and not is_parquet(stream):
@@ -46,11 +43,17 @@ def open_table_vector(
         names = [*(text_name for text_name, _ in table.texts), *(table.names or ())]
         problem = "several columns" if name is None else f"no column called {name!r}"
         raise InputError(f"{origin.name} has {problem}. Name one as FILE:NAME, among {listed(map(repr, names))}.")
-    if order is None or table.labels is None or len(found) != table.shape[0]:
+    return _with_names(found, table)
+
+
+def _with_names(found: Vector, table: Table) -> Vector:
+    """A column with the row labels, or a single row with the header."""
+    labels = None if table.labels is None else table.texts[table.labels][1]
+    if table.shape == (1, len(found)) and table.names:
+        return Labelled(found, (Axis("", len(found), np.array(table.names, str)),))
+    if labels is None or labels is found or len(labels) != len(found):
         return found
-    places = {label: place for place, label in enumerate(table.texts[table.labels][1][:].tolist())}
-    by_name = len(places) == len(found) and places.keys() >= set(order)
-    return found[:][[places[label] for label in order]] if by_name else found
+    return Labelled(found, (Axis("", len(found), labels),))
 
 
 def _look(stream: BinaryIO, name: str, options: ReadOptions) -> tuple[bool, bool]:
