@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from emstream.arrays import Array
 from emstream.outputs.labels import row_labels, to_stored
+from emstream.sources.joined_layout import clock_of
 from emstream.sources.layout import Axis, Features, Layout
 
 _CELLS_AT_ONCE = 1 << 17
@@ -31,7 +32,7 @@ class CsvTable:
 
     def write(self, start: int, rows: Array) -> None:
         rows = rows.reshape(len(rows), -1)
-        labels = [vector[start : start + len(rows)][:, None] for _, vector in self._labels]
+        labels = [_dated(vector[start : start + len(rows)], axis)[:, None] for axis, vector in self._labels]
         step = max(1, _CELLS_AT_ONCE // max(1, rows.shape[1]))
         for first in range(0, len(rows), step):
             self._write_lines([part[first : first + step] for part in (*labels, rows)])
@@ -44,6 +45,19 @@ class CsvTable:
         lines = pc.if_else(pc.equal(lines, _scalar("")), _scalar('""'), lines)
         self._file.write(_joined(lines, 1, "\n")[0].as_buffer())
         self._file.write(b"\n")
+
+
+def _dated(labels: Array, axis: Axis) -> Array:
+    """Times as dates, since a CSV file has no place for their units."""
+    if labels.dtype.kind not in "iuf" or (clock := clock_of(axis.attrs)) is None:
+        return labels
+    seconds, zero = clock
+    fractional = seconds < 1 or (seconds == 1 and labels.dtype.kind == "f")
+    unit, per_second = ("us", 1e6) if fractional else ("s", 1)
+    ticks = np.rint(labels.astype(np.float64) * (seconds * per_second))
+    known = np.abs(labels.astype(np.float64)) < 2.0**63  # neither NaN, a fill value nor the integer for "no time"
+    dates = np.array(zero, f"M8[{unit}]") + np.where(known, ticks, np.nan).astype(f"m8[{unit}]")
+    return np.asarray(dates)
 
 
 def _column_names(name: str, features: Features) -> list[str]:

@@ -15,11 +15,21 @@ from emstream.sources.matching import axis_difference, disagreement
 from emstream.sources.source import Source
 from emstream.text import counted
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS = {
+    "nanosecond": 1e-9,
+    "microsecond": 1e-6,
+    "millisecond": 1e-3,
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86400,
+}
 _TIME_UNITS = re.compile(
-    r"(second|minute|hour|day)s? since (\d{4})-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::(\d+)(?:\.0*)?)?)? ?(?:Z|UTC)?"
+    rf"({'|'.join(_SECONDS)})s? since (\d{{4}})-(\d+)-(\d+)"
+    r"(?:[ T](\d+)(?::(\d+)(?::(\d+)(?:\.0*)?)?)?)? ?(?:Z|UTC|\+0?0:?00)?"
 )
 _FIRST_GREGORIAN_YEAR = 1583
+_COMPARED_LABELS = 1024
 
 
 class LayoutJoiner:
@@ -45,6 +55,11 @@ class LayoutJoiner:
             self.notices.setdefault(
                 "names",
                 f"Only one of {self._first_name} and {source.name} names its columns; they are joined by position.",
+            )
+        if len(self._leading) == 1 and _same_places(layout.samples[0], self._leading[0]):
+            self.notices["places"] = (
+                f"The samples lie along {layout.samples[0].name!r}, which has the same values in {self._first_name} "
+                f"and {source.name}. If each file is one sample, give the files a leading axis such as time."
             )
         self._stacks = self._stacks and self._same_other_axes(layout)
         self._leading.append(layout.samples[0])
@@ -91,6 +106,15 @@ def _loaded(features: Features) -> Features:
     return replace(features, axes=tuple(axes))
 
 
+def _same_places(axis: Axis, other: Axis) -> bool:
+    """Whether both have the same coordinates, and not times, which the runs of an ensemble share."""
+    units = str(axis.attrs.get("units", ""))
+    if not units or " since " in units or axis.labels is None or other.labels is None or axis.size != other.size:
+        return False
+    head = slice(0, min(axis.size, _COMPARED_LABELS))
+    return np.array_equal(axis.labels[head], other.labels[head])
+
+
 def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
     """Files often count time from their own first day."""
     if axis.labels is None or all(str(axis.attrs.get(key)) == str(attrs.get(key)) for key in ("units", "calendar")):
@@ -101,7 +125,7 @@ def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
     return _Rescaled(axis.labels, own[0] / wanted[0], (own[1] - wanted[1]).total_seconds() / wanted[0])
 
 
-def clock_of(attrs: Mapping[str, Any]) -> tuple[int, datetime] | None:
+def clock_of(attrs: Mapping[str, Any]) -> tuple[float, datetime] | None:
     """The seconds in one unit and the moment that is zero, for times in the everyday calendar."""
     units = _TIME_UNITS.fullmatch(str(attrs.get("units")))
     if not units or "gregorian" not in str(attrs.get("calendar", "standard")).replace("standard", "gregorian"):

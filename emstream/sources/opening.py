@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from emstream.errors import InputError
@@ -81,8 +82,17 @@ def _open_location(location: str, options: ReadOptions, memory: int | None, n_pa
     if source := open_store(location, options):
         return source
     if os.path.isdir(location):
-        example = os.path.join(location, "*.csv")
+        example = _glob_inside(location)
         raise InputError(f"{location} is a folder, not a Zarr store. To join its files, give a glob like '{example}'.")
     from emstream.sources.tables.opening import open_table
 
     return open_table(location, options, memory, n_parts)
+
+
+def _glob_inside(folder: str) -> str:
+    """A glob for the first file that is found and its like, at that depth: Parquet's partitions are nested."""
+    for root, _, files in os.walk(folder):
+        if shown := sorted(name for name in files if not name.startswith((".", "_"))):
+            depth = len(Path(root).relative_to(folder).parts)
+            return os.path.join(folder, *"*" * depth, f"*{Path(shown[0]).suffix}")
+    return os.path.join(folder, "*.csv")

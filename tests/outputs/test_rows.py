@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from emstream.errors import InputError, RunError
 from emstream.outputs import labels
+from emstream.outputs.csv_table import CsvTable
 from emstream.outputs.fields import Placement
 from emstream.outputs.rows import Field, open_rows, output_format, read_output_attrs
 from emstream.outputs.target import claim
@@ -230,3 +231,18 @@ def test_only_per_sample_outputs_have_output_attributes(tmp_path):
     for name in ("out.npy", "model.h5", "array.zarr", "absent.zarr", "."):
         assert read_output_attrs(tmp_path / name) == {}
     assert not (tmp_path / "absent.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("units", "counts", "expected"),
+    [
+        ("days since 2000-02-28", [1.25, np.nan], ["2000-02-29T06:00:00", ""]),
+        ("milliseconds since 1970-01-01 00:00:00+00:00", [1500, -(2**63)], ["1970-01-01T00:00:01.500000", ""]),
+        ("months since 2000-01-01", [1, 2], ["1", "2"]),
+    ],
+)
+def test_csv_shows_times_as_dates(tmp_path, units, counts, expected):
+    layout = Layout((Axis("time", 2, np.array(counts), {"units": units}), Axis("feature", 2)))
+    with open(tmp_path / "out.csv", "wb") as file:
+        CsvTable(file, "data", layout.features, layout).write(0, np.eye(2))
+    assert [row[0] for row in read_csv(tmp_path / "out.csv")[1:]] == expected

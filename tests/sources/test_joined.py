@@ -161,3 +161,9 @@ def test_a_companion_of_the_features_is_not_repeated():
     assert open_source([part, part]).companion("area")[:].tolist() == [3, 4]
     frame = pd.DataFrame({"x": [1, 2], "w": [3, 4]})
     assert open_source([frame, frame]).companion("w")[:].tolist() == [3, 4, 3, 4]
+
+
+def test_maps_without_a_time_axis_draw_a_notice():
+    day = xr.DataArray(CUBE[0], {"lat": ("lat", [1, 2, 3, 4], {"units": "degrees_north"})}, ("lat", "lon"))
+    assert "each file is one sample" in said(open_source([day, day + 1]))
+    assert "each file is one sample" not in said(open_source([day[:2], day[2:]]))

@@ -154,3 +154,22 @@ def test_a_truncated_or_empty_parquet_file(tmp_path):
     labelled(0, 3).to_parquet(tmp_path / "table")
     with pytest.raises(InputError, match="no rows"):
         open_source(tmp_path / "table")
+
+
+def test_parquet_keeps_what_pandas_says_of_its_index_and_columns(tmp_path):
+    frame = pd.DataFrame(
+        {"a": [1.0, 2], "group": pd.Categorical([7, 8]), "month": pd.period_range("2020-01", "2020-02", freq="M")}
+    )
+    for index, expected in [
+        (range(10, 14, 2), [10, 12]),
+        (pd.MultiIndex.from_tuples([("x", 1), ("x", 2)]), ["x, 1", "x, 2"]),
+    ]:
+        frame.set_axis(index).to_parquet(tmp_path / "t.parquet")
+        source = open_source(tmp_path / "t.parquet")
+        assert (source.layout.features.names, sample_labels(source)) == (["a"], expected)
+
+
+def test_a_folder_of_partitions_gets_its_glob(tmp_path):
+    pd.DataFrame({"a": [1.0, 2], "g": [1, 2]}).to_parquet(tmp_path, partition_cols=["g"])
+    with pytest.raises(InputError, match=r"/\*/\*\.parquet"):
+        open_source(tmp_path)

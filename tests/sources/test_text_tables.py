@@ -237,3 +237,8 @@ def test_csv_samples(samples, name):
     np.testing.assert_array_equal(cells(source), frame)
     assert source.layout.features.names == list(frame.columns)
     assert sample_labels(source) == [label.strip() for label in frame.index]
+
+
+def test_a_second_identifier_draws_a_notice(tmp_path):
+    (tmp_path / "t.csv").write_text(",Unnamed: 0,depth\n0,0,2.5\n1,1,3.5\n")
+    assert "Kept 'Unnamed: 0' among the numbers" in said(open_source(tmp_path / "t.csv"))

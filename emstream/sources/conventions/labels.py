@@ -90,6 +90,16 @@ class Nullable(LazyVector):
         return np.where(self._missing[start:stop], "" if values.dtype.kind == "U" else np.nan, values)
 
 
+class Times(LazyVector):
+    """Integers as a type of NumPy's times, in which `zero` is the start of 1970."""
+
+    def __init__(self, counts: Vector, dtype: str, zero: int = 0) -> None:
+        self._counts, self._dtype, self._zero, self.size = counts, dtype, zero, len(counts)
+
+    def _read(self, start: int, stop: int) -> Array:
+        return (self._counts[start:stop].astype(np.int64) - self._zero).astype(self._dtype)
+
+
 class Head(LazyVector):
     def __init__(self, vector: Vector, size: int) -> None:
         self._vector, self.size = vector, size
@@ -118,6 +128,8 @@ def find_vector(store: Store, *parts: str, masked: bool = True) -> Vector | None
 
 
 def as_text(values: Array) -> Array:
+    if values.dtype.kind in "Mm":
+        return values.astype(str)
     return np.array([_text(value) for value in values.tolist()], dtype=str)
 
 

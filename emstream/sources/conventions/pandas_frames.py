@@ -1,6 +1,8 @@
 """Data frames that pandas writes to HDF5, in its "fixed" and "table" formats. Nothing is unpickled."""
 
 import pickletools
+import re
+from datetime import date
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +11,12 @@ import numpy as np
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.sources.alignment import Labelled
-from emstream.sources.conventions.labels import Values, as_text, find_vector
+from emstream.sources.conventions.labels import Categories, Times, Values, as_text, find_vector
 from emstream.sources.conventions.reading import Reading
 from emstream.sources.grid import Grid, box_shape
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
+from emstream.sources.objects.values import Levels
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import listed
@@ -71,13 +74,12 @@ class Frame(Reading):
     def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
         if axis:
             return np.array([name for name, _ in self._columns], dtype=str), {}
+        if levels := self._row_levels():
+            return Levels(levels), {}
         index = self.store.node(self.node.path, "table" if self._is_table else "axis1")
         kind = index.text("index_kind" if self._is_table else "kind") if index else "object"
-        if kind == "object":  # pickled
-            return None, {}
-        unit = {"[s]": "", "[ms]": "milli", "[us]": "micro"}.get(kind.removeprefix("datetime64"), "nano")
-        attrs = {"units": f"{unit}seconds since 1970-01-01"} if kind.startswith("datetime64") else {}
-        return super().labels(axis, dimension)[0], attrs
+        labels = None if kind == "object" else super().labels(axis, dimension)[0]  # objects are pickled
+        return None if labels is None else _of_kind(labels, kind), {}
 
     def companion(self, name: str) -> Vector | None:
         for block in self._blocks:
@@ -98,6 +100,21 @@ class Frame(Reading):
                 "Write it as numbers, or as plain text with format='table'."
             )
         return Labelled(vector, (Axis("", len(vector), self.labels(0, self.dimensions()[0])[0]),))
+
+    def _row_levels(self) -> list[Vector]:
+        """The levels of the row index, if it has several."""
+        if not self._is_table:
+            return self._levels("axis1") if self.node.text("axis1_variety") == "multi" else []
+        blocks = [block for name in self._level_names for block in self._blocks if block.names == [name]]
+        return [
+            _of_kind(Values(self.store, block.node, block.field), block.node.text(f"{block.field}_dtype"))
+            for block in blocks
+        ]
+
+    @property
+    def _level_names(self) -> list[str]:
+        """The columns in which a table keeps a row index of several levels."""
+        return list(self._literal(self.node, "levels")) if self.node.text("levels").startswith("(") else []
 
     @property
     def _is_table(self) -> bool:
@@ -122,8 +139,8 @@ class Frame(Reading):
         places = {name: (number, at) for number, block in enumerate(blocks) for at, name in enumerate(block.names)}
         if len(places) < sum(len(block.names) for block in blocks):
             raise InputError(f"{self.title} has columns that share a name. Rename them, and write it again.")
-        levels = self.node.text("levels").startswith("(") and self._literal(self.node, "levels")  # of the row index
-        return [(name, places[name]) for name in order if name in places and name not in (levels or ())]
+        levels = self._level_names
+        return [(name, places[name]) for name in order if name in places and name not in levels]
 
     def _field_block(self, table: Node, field: str) -> Block:
         declared = table.text(f"{field}_dtype") + table.text(f"{field}_meta")
@@ -137,17 +154,21 @@ class Frame(Reading):
 
     def _index_names(self, key: str) -> list[str]:
         if self.node.text(f"{key}_variety") != "multi":
-            return as_text(self._stored(key)).tolist()  # type: ignore[no-any-return]
-        levels = range(int(self.node.attrs[f"{key}_nlevels"]))
-        parts = [as_text(self._stored(f"{key}_level{n}"))[self._stored(f"{key}_label{n}")] for n in levels]
-        return ["/".join(column) for column in zip(*parts, strict=True)]
+            return as_text(self._stored(key)[:]).tolist()  # type: ignore[no-any-return]
+        return ["/".join(column) for column in zip(*(level[:] for level in self._levels(key)), strict=True)]
 
-    def _stored(self, name: str) -> Array:
+    def _levels(self, key: str) -> list[Vector]:
+        return [
+            Categories(self._stored(f"{key}_label{n}"), self._stored(f"{key}_level{n}"), self.title)
+            for n in range(int(self.node.attrs[f"{key}_nlevels"]))
+        ]
+
+    def _stored(self, name: str) -> Vector:
         node = self.store.array(self.node.path, name)
         vector = find_vector(self.store, node.path)
         if vector is None or node.text("PSEUDOATOM") == "object":
             raise self._pickled()
-        return vector[:]
+        return _of_kind(vector, node.text("kind"))
 
     def _literal(self, node: Node, attribute: str) -> Any:
         try:
@@ -189,6 +210,14 @@ class FrameGrid(Grid):
 
     def fingerprint(self) -> str:
         return self._stored.fingerprint()
+
+
+def _of_kind(stored: Vector, kind: str) -> Vector:
+    """Times are stored as integers."""
+    if kind == "date":
+        return Times(stored, "datetime64[D]", date(1970, 1, 1).toordinal())
+    times = re.match(r"(datetime64|timedelta64)(?:\[(s|ms|us)\b)?", kind)
+    return Times(stored, f"{times[1]}[{times[2] or 'ns'}]") if times else stored
 
 
 def _name(column: Any) -> str:

@@ -2,12 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from emstream.arrays import Array
+from emstream.arrays import Array, Vector
 from emstream.sources.in_memory import is_instance
 from emstream.sources.layout import boxes
 
@@ -48,6 +49,20 @@ class Flattened:
         start, stop, _ = span.indices(len(self))
         covering = list(boxes(self.array.shape, start, stop)) or [(slice(0, 0),) * len(self.array.shape)]
         return plain_values(np.concatenate([np.asarray(self.array[box]).ravel() for box in covering]))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels of a stored pandas index as one text, spelled as `plain_values` spells it."""
+
+    levels: Sequence[Vector]
+
+    def __len__(self) -> int:
+        return len(self.levels[0])
+
+    def __getitem__(self, span: slice, /) -> Array:
+        parts = (level[span].astype(str).tolist() for level in self.levels)
+        return np.array([_as_text(row) for row in zip(*parts, strict=True)], str)
 
 
 def _is_missing(item: object) -> bool:

@@ -157,6 +157,8 @@ class Hdf5Store(Store):
                 return Node(path, problem=f"is a link to {link.filename}:{link.path}, which is missing. Restore it")
             if link is None and (parent := path and self.node(posixpath.dirname(path))) and parent.is_array:
                 return None
+            if "No NumPy equivalent" in str(error):
+                return Node(path, problem="holds a type that NumPy lacks, such as HDF5's times. Write it without that")
             return Node(path, problem=f"is a broken link or is corrupt ({error}). Restore the file from a copy")
 
     def _crosses_files(self, path: str) -> bool:

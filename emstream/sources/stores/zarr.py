@@ -54,7 +54,13 @@ class ZarrStore(Store):
         names = node.attrs.get(_DIMENSIONS)
         if not isinstance(names, list) or len(names) != len(node.shape or ()):
             return super().dimensions(node)
-        return [Dimension(str(name), join(node.parent, str(name))) if name else Dimension() for name in names]
+        return [Dimension(str(name), self._nearest(node.parent, str(name))) if name else Dimension() for name in names]
+
+    def _nearest(self, group: str, name: str) -> str:
+        """A group inherits the coordinates of those above it."""
+        while group and self.node(group, name) is None:
+            group = posixpath.dirname(group)
+        return join(group, name)
 
     def notices(self, node: Node) -> list[str]:
         array, title, notices = self._array(node.path), self.title(node.path), []

@@ -1,6 +1,7 @@
 """Parquet, read a few columns at a time so that neither tall row groups nor many columns cost memory."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources.objects.values import Levels
 from emstream.sources.tables.cells import as_numpy
 from emstream.sources.tables.header import names_rows
 from emstream.sources.tables.spool import Column, SpooledMatrix, SpooledText
@@ -35,14 +37,16 @@ class _Parquet:
         self.file, self.name, self.limit = file, name, limit
         self.schema, self.n_rows = file.schema_arrow, file.metadata.num_rows
         self.types = {field.name: _value_type(field.type) for field in self.schema}
+        self.pandas = self.schema.pandas_metadata or {}
         if len(self.types) < len(self.schema):
             raise InputError(f"{name} has columns that share a name. Give each a name of its own.")
 
     def table(self, options: ReadOptions) -> Table:
-        index = [name for name in (self.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+        index = [name for name in self.pandas.get("index_columns", []) if isinstance(name, str)]
         label = self._label_column(index, options.row_labels)
         columns = [name for name in self.types if name != label and name not in index]
-        numeric = [name for name in columns if _is_number(self.types[name])]
+        coded = self._coded()
+        numeric = [name for name in columns if _is_number(self.types[name]) and name not in coded]
         vectors = self._vector_column(numeric, options.dataset)
         features = {vectors} if vectors else set(numeric)
         others = [name for name in self.types if name not in features and name != label]
@@ -50,12 +54,33 @@ class _Parquet:
         texts = [
             ("" if name.startswith("__index_level") else name, text) for name, text in readable if text is not None
         ]
+        labels = None if label is None else 0
+        if options.row_labels is not False and (whole := self._whole_index(index, dict(readable), label)):
+            labels, others = len(texts), [name for name in others if name not in index]
+            texts.append(("", whole))
         notices = column_notices(label, others)
         if vectors:
             notices = (f"Took the lists in column {vectors!r} as the rows.", *notices)
         numbers = self._vectors(vectors) if vectors else self._numbers(numeric)
-        labels = None if label is None else 0
         return Table("Parquet", numbers, not vectors, None if vectors else numeric, texts, labels, notices)
+
+    def _coded(self) -> set[str]:
+        """The columns in which pandas keeps periods or categories, which may be stored as plain integers."""
+        return {
+            column.get("field_name")
+            for column in self.pandas.get("columns", [])
+            if column.get("pandas_type") == "categorical" or str(column.get("numpy_type")).startswith("period")
+        }
+
+    def _whole_index(self, index: list[str], texts: dict[str, Vector | None], label: str | None) -> Vector | None:
+        """A pandas index that is not one column: several levels, or a range that does not just count from 0."""
+        if len(levels := [text for name in index if (text := texts.get(name)) is not None]) > 1:
+            return Levels(levels)
+        for entry in self.pandas.get("index_columns", []):
+            if isinstance(entry, dict) and label is None:
+                rows = range(entry["start"], entry["stop"], entry["step"])
+                return _Range(rows) if len(rows) == self.n_rows and rows != range(self.n_rows) else None
+        return None
 
     def _label_column(self, index: list[str], wanted: bool | None) -> str | None:
         first = next(iter(index or self.types), None)
@@ -115,6 +140,18 @@ class _Parquet:
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 return None
         return Column(text, 0, self.n_rows)
+
+
+@dataclass(frozen=True)
+class _Range:
+    rows: range
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, span: slice, /) -> Array:
+        rows = self.rows[span]
+        return np.arange(rows.start, rows.stop, rows.step)
 
 
 def _value_type(kind: Any) -> Any:

@@ -12,8 +12,10 @@ from emstream.sources.grid import Grid, ReversedGrid, box_shape, digest
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
+from emstream.sources.tables.header import names_rows
 from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.spool import Column, Row, SpooledMatrix
+from emstream.text import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class TableSource(DenseSource):
         self._table = table = table.stored(by_column=layout.sample_axes == (1,))
         grid = _SpooledGrid(table.numbers, origin, digest(table.notices, layout.sample_axes, options.decimal))
         super().__init__(ReversedGrid(grid) if table.by_column else grid, layout, name=origin.name, format=table.format)
-        self.paths, self.notices = (origin.path,), table.notices
+        self.paths, self.notices = (origin.path,), (*table.notices, *_identifier_notices(table.names))
 
     def companion(self, name: str) -> Vector | None:
         return self._table.column(name, self.name)
@@ -84,6 +86,14 @@ class _SpooledGrid(Grid):
 
     def fingerprint(self) -> str:
         return digest(self._origin.version(), self.shape, self._reading)
+
+
+def _identifier_notices(names: list[str] | None) -> tuple[str, ...]:
+    """Only a first column can be the row labels, so any other identifier counts as data."""
+    suspects = [name for name in names or () if names_rows(name)]
+    if not suspects:
+        return ()
+    return (f"Kept {listed(map(repr, suspects))} among the numbers. Remove any column that only identifies the rows.",)
 
 
 def column_notices(labels: str | None, set_aside: list[str]) -> tuple[str, ...]:

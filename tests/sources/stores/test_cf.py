@@ -141,3 +141,12 @@ def test_a_dimension_without_values_is_no_array_of_zeros(tmp_path):
     assert opened(path).companion("y") is None
     with pytest.raises(InputError, match="no dataset 'y'"):
         opened(path, dataset="y")
+
+
+def test_inherited_and_spelled_coordinates_are_kept(tmp_path):
+    data = xr.Dataset({"v": (("time", "site"), numbers((3, 2)))}, {"site": [7, 8], "town": ("site", ["Ely", "Rye"])})
+    data.to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC")
+    assert [each.values.tolist() for each in opened(tmp_path / "a.nc").layout.coordinates] == [["Ely", "Rye"]]
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(coords={"site": [7, 8]}), "/run": data.drop_vars(["site", "town"])})
+    tree.to_zarr(tmp_path / "a.zarr", consolidated=False, zarr_format=2)
+    assert opened(tmp_path / "a.zarr", dataset="v").layout.axes[1].labels.tolist() == [7, 8]

@@ -122,3 +122,18 @@ def test_pandas_attributes_are_never_unpickled(tmp_path):
         file["frame"].attrs["non_index_axes"] = np.bytes_(pickle.dumps([(1, range(4))], protocol=0))
     with pytest.raises(InputError, match="pickled"):
         opened(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("format", ["fixed", "table"])
+def test_a_pandas_index_of_times_or_levels_keeps_its_meaning(tmp_path, format):
+    days = pd.date_range("2020", periods=5, unit="s")
+    for index, expected in [
+        (days, days.values.tolist()),
+        (pd.to_timedelta(range(5), "us"), list(range(0, 5000, 1000))),
+        (pd.MultiIndex.from_arrays([list("xxxyy"), range(5)]), ["x, 0", "x, 1", "x, 2", "y, 3", "y, 4"]),
+        *([(days.date, days.date.tolist())] if format == "fixed" else []),
+    ]:
+        pd.DataFrame(COUNTS, index, GENES).to_hdf(tmp_path / "a.h5", key="frame", format=format, mode="w")
+        source = opened(tmp_path / "a.h5")
+        assert names(source.layout.axes[0]) == expected
+        source.close()
