@@ -1,6 +1,9 @@
 """The photograph patches against every peer, and what kernels, checkpoints and a previous model change."""
 
-from benchmarks.commands import emstream, peer
+import json
+import sys
+
+from benchmarks.commands import MODEL, Command, emstream, execute, peer
 from benchmarks.harness import SINE_TOLERANCE, Bench
 from benchmarks.inputs.folder import Data
 from benchmarks.inputs.recipes import GROWN, GROWTH, HEADLINE
@@ -54,13 +57,12 @@ def _online_targets(bench: Bench, online: Run, incremental: Run) -> None:
 
 
 def _checkpoints(bench: Bench, data: Data) -> None:
-    without, saving = bench.measure(
-        "checkpoints",
-        emstream(data),
-        emstream(data, "--checkpoint", "state", label="emstream --checkpoint"),
-        repeats=2 * bench.repeats - 1,  # the difference is close to the noise
-    )
-    bench.target("cost of checkpoints, %", 100 * (saving.seconds / without.seconds - 1), "below", 3)
+    """The difference between two runs is smaller than their noise, so the saves themselves are timed."""
+    arguments = (sys.executable, "-m", "benchmarks.saving_fit", data.path, 10, MODEL)
+    finished = execute(Command("emstream --checkpoint", "emstream", data, arguments), bench.scratch)
+    saves = json.loads(finished.stdout)
+    bench.target("time in checkpoints, %", 100 * sum(saves) / finished.seconds, "below", 3)
+    bench.note(f"{len(saves)} checkpoints took {1e3 * sum(saves):.0f} ms of a process of {finished.seconds:.2f} s.")
 
 
 def _refit(bench: Bench, data: Data, grown: Data) -> None:
