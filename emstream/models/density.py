@@ -11,7 +11,7 @@ from emstream.models.gaussians import Gaussians, Inference, Posterior, Scaled
 from emstream.models.linear import row_norms
 from emstream.models.model import Model
 
-_CANCELLING = 1e6  # terms of this size leave a log density with an error of about 1e-10
+_CANCELLING = 1e4  # terms this much larger than a log density can leave it with a relative error of 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +55,21 @@ class Density:
         """For a tile of the live features. The log densities are of y."""
         rows = self.inference.scale(tile, scratch)
         posterior = self.inference.posterior(rows)
-        log_joint = self._direct(rows, posterior) if posterior.magnitude.max() > _CANCELLING else posterior.log_joint
-        return rows, replace(posterior, log_joint=log_joint + _over_observed(rows, np.log(self.gain)))
+        log_joint = posterior.log_joint
+        cancelled = posterior.magnitude > _CANCELLING * np.maximum(np.abs(log_joint), 1)
+        for cluster in np.flatnonzero(cancelled.any(axis=1)).tolist():
+            log_joint[cluster, cancelled[cluster]] = self._direct(rows, posterior, cluster, cancelled[cluster])
+        return rows, replace(posterior, log_joint=log_joint + _over_observed(rows.mask, np.log(self.gain)))
 
-    def _direct(self, rows: Scaled, posterior: Posterior) -> Array:
-        """The same log densities from |z - W x|^2 / psi + |x|^2, in which nothing cancels."""
-        gaussians, deviance = self.gaussians, np.empty_like(posterior.log_joint)
-        for cluster, (means, noise) in enumerate(zip(posterior.means, gaussians.noise, strict=True)):
-            errors = (rows.cells - gaussians.mean[cluster] - means @ gaussians.loadings[cluster]) ** 2
-            deviance[cluster] = (errors if rows.mask is None else errors * rows.mask) @ (1 / noise)
-            deviance[cluster] += (means**2).sum(axis=1) + _over_observed(rows, np.log(2 * np.pi * noise))
-        deviance -= np.linalg.slogdet(posterior.covariances).logabsdet
-        with np.errstate(divide="ignore"):
-            log_joint: Array = np.log(gaussians.weights)[:, None] - deviance / 2
+    def _direct(self, rows: Scaled, posterior: Posterior, cluster: int, chosen: Array) -> Array:
+        """Some rows' log densities from |z - W x|^2 / psi + |x|^2, in which nothing cancels."""
+        gaussians, means, covariances = self.gaussians, posterior.means[cluster, chosen], posterior.covariances[cluster]
+        noise, mask = gaussians.noise[cluster], None if rows.mask is None else rows.mask[chosen]
+        errors = (rows.cells[chosen] - gaussians.mean[cluster] - means @ gaussians.loadings[cluster]) ** 2
+        deviance = (errors if mask is None else errors * mask) @ (1 / noise)
+        deviance += (means**2).sum(axis=1) + _over_observed(mask, np.log(2 * np.pi * noise))
+        deviance -= np.linalg.slogdet(covariances if mask is None else covariances[chosen]).logabsdet
+        log_joint: Array = np.log(gaussians.weights[cluster]) - deviance / 2
         return log_joint
 
     def predictive(self, posterior: Posterior, with_variance: bool) -> tuple[Array, Array]:
@@ -96,6 +98,6 @@ class Density:
         return self.origin + rows / self.gain, cluster_of
 
 
-def _over_observed(rows: Scaled, values: Array) -> Array:
-    total: Array = values.sum() if rows.mask is None else rows.mask @ values
+def _over_observed(mask: Array | None, values: Array) -> Array:
+    total: Array = values.sum() if mask is None else mask @ values
     return total

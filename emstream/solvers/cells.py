@@ -26,7 +26,7 @@ class Points:
             own = np.einsum("ij,ij->i", cells, cells)[:, None]
         else:
             own = np.einsum("ij,ij,cj->ic", cells, cells, known)
-        squares = own - 2 * cells @ centres.T + np.einsum("ij,cj->ic", self.mask, centres**2)
+        squares = own - 2 * (cells @ centres.T) + np.einsum("ij,cj->ic", self.mask, centres**2)
         shared = np.einsum("ij,cj->ic", self.mask, known)
         return np.where(shared > 0, np.maximum(divide(squares, shared), 0), np.inf)
 

@@ -18,13 +18,13 @@ _LEAST_WEIGHT = 1e-100
 
 
 def overfit(k: int, p: int, weights: Array | float, rows: Array | float, typical: float) -> Array:
-    """By how much a cluster of few distinct rows flatters the log-likelihood, beyond what any cluster does.
+    """By how much a cluster of few distinct rows flatters the log-likelihood.
 
-    This is the small-sample term of AICc (Hurvich and Tsai 1989) for a plane, which takes up k + 1 rows. `typical` is
-    the weight of a typical row.
+    This is AICc (Hurvich and Tsai 1989) for a plane, which takes up k + 1 rows. `typical` is the weight of a typical
+    row. A rare cluster whose every row was drawn has lighter ones, and so pays less.
     """
     each = np.minimum(np.divide(weights, np.maximum(rows, _LEAST_WEIGHT)), typical)
-    excess: Array = each * max(p - k, 1) * (k + 1) * (k + 2) / np.maximum(np.subtract(rows, k + 2), 0.5)
+    excess: Array = each * max(p - k, 1) * (k + 1) * (1 + (k + 2) / np.maximum(np.subtract(rows, k + 2), 0.5))
     return excess
 
 

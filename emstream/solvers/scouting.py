@@ -1,7 +1,7 @@
 """A pass that draws a weighted sample in which the rows that a mixture explains badly are well represented.
 
 A cluster that is rare, or that lies between the places that the first sample was read from, is found this way. The
-draw is the union of two priority samples (Duffield, Lund and Thorup 2007): one by weight, and one by weight times
+draw is the union of two priority samples (Duffield, Lund and Thorup 2007): one alike from each cluster, and one by
 surprise. Dividing each row's weight by its chance of being drawn makes the sample stand for all rows.
 """
 
@@ -81,9 +81,10 @@ class Draw:
     def __call__(self, tile: Tile, scratch: Scratch) -> Drawn:
         """A kernel does not know where its tile lies, so the tile's own values seed its random numbers."""
         values = np.ascontiguousarray(tile.dense().values, np.float64)
-        _, distances = misfit(self.density.gaussians, *self.density.condition(Tile(values), scratch))
+        gaussians, (rows, posterior) = self.density.gaussians, self.density.condition(Tile(values), scratch)
+        distances, rarity = misfit(gaussians, rows, posterior)[1], 1 / gaussians.weights[posterior.log_joint.argmax(0)]
         weights = np.ones(len(tile)) if tile.weights is None else tile.weights
         surprise = np.log(np.maximum(distances, 1.0)) ** 2
-        claims = np.column_stack([weights * ~np.isnan(values).all(axis=1), weights * surprise])
+        claims = np.column_stack([weights * rarity * ~np.isnan(values).all(axis=1), weights * surprise])
         luck = 1 - np.random.default_rng([self.seed, zlib.crc32(values.data)]).random((len(tile), 1))
         return Drawn(self.each, values, weights, claims, claims / luck)

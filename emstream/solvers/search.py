@@ -20,7 +20,7 @@ from emstream.models.density import Density
 from emstream.models.expectation import Expect
 from emstream.models.gaussians import Gaussians, Inference
 from emstream.models.maximisation import maximise
-from emstream.models.moments import Frame
+from emstream.models.moments import Frame, divide
 from emstream.solvers.cells import Points, k_means, local_models, neighbourhoods
 from emstream.solvers.in_memory import summarise
 from emstream.solvers.merging import merged, overfit
@@ -37,7 +37,7 @@ _LEAST_START_NOISE = 1e-4  # of the mean variance
 
 
 def added_clusters(clusters: int) -> int:
-    return min(max(clusters // 2, 2), _MOST_ADDED)
+    return min(max(clusters // 2, 3), _MOST_ADDED)
 
 
 def density_in(frame: Frame, gaussians: Gaussians) -> Density:
@@ -52,6 +52,7 @@ class _Entrant:
     score: float
     rows: Array  # (M,) distinct rows in each cluster
     errors: Array  # of each row
+    cluster_of: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class Search:
         options, rng = self.problem.options, self.problem.rng(self.problem.options.restarts)
         best, idle = self._entrant(self._climbed(start)), 0
         for _ in range(2 * options.restarts if options.clusters > 1 else 0):
-            more = self._entrant(self._climbed(self._with_more(best, rng)))
+            more = self._entrant(self._climbed(self._with_more(best, idle, rng)))
             rival = self._entrant(self._climbed(merged(more.judged, more.rows, self._typical, options.clusters)))
             idle = 0 if rival.score > best.score + _PROGRESS else idle + 1
             best = rival if rival.score > best.score else best
@@ -106,18 +107,25 @@ class Search:
 
     @cached_property
     def _typical(self) -> float:
-        return float(np.median(self._points.weights))
+        """A row's weight, unless it is one of a few that are repeated many times."""
+        return float(np.quantile(self._points.weights, 0.95))
 
     def _local_models(self, members: Array, rng: np.random.Generator) -> Gaussians:
         least_noise = _LEAST_START_NOISE * (self.frame.variance.mean() or 1.0)
         return local_models(self._points, members, self.problem.k_in(self.frame), least_noise, rng)
 
-    def _with_more(self, best: _Entrant, rng: np.random.Generator) -> Gaussians:
-        """The new clusters start from neighbourhoods of many sizes, from a few rows to an average cluster's."""
+    def _with_more(self, best: _Entrant, attempt: int, rng: np.random.Generator) -> Gaussians:
+        """New clusters start from neighbourhoods of many sizes, and one from half of a cluster that fits badly."""
         old, (clusters, k, _) = best.gaussians, best.gaussians.shape
         limits = np.log([2 * (k + 2), max(len(self.sample) / clusters, 2 * (k + 2))])
-        sizes = np.exp(rng.uniform(limits[0], limits[1], added_clusters(clusters))).astype(int)
-        new = self._local_models(neighbourhoods(self._points, best.errors, np.sort(sizes), rng), rng)
+        sizes = np.exp(rng.uniform(limits[0], limits[1], added_clusters(clusters) - 1)).astype(int)
+        spreads = divide(np.bincount(best.cluster_of, best.errors, clusters), best.rows)
+        noisy = best.cluster_of == np.argsort(-spreads, kind="stable")[attempt % clusters]
+        members = [
+            neighbourhoods(self._points, best.errors, np.sort(sizes), rng),
+            neighbourhoods(self._points, best.errors * noisy, np.array([max(noisy.sum() // 2, k + 2)]), rng),
+        ]
+        new = self._local_models(np.vstack(members), rng)
         if self.problem.constraints(self.frame).shared_noise:
             new = replace(new, noise=np.broadcast_to(old.noise[0], new.noise.shape))
         names = ("weights", "mean", "loadings", "noise")
@@ -143,12 +151,12 @@ class Search:
         least = np.where(floored, np.inf, gaussians.noise).min(axis=0)
         judged = replace(gaussians, noise=np.where(floored & np.isfinite(least), least, gaussians.noise))
         density, score = density_in(self.frame, judged), 0.0
-        rows, errors = np.zeros(clusters), np.empty(len(self.sample))
+        rows, errors, cluster_of = np.zeros(clusters), np.empty(len(self.sample)), np.empty(len(self.sample), np.intp)
         for span in split_evenly(len(self.sample), self._pass(judged).tile):
             cells, posterior = density.condition(self.sample[span], self.scratch)
             shares, log_likelihood = posterior.responsibilities()
             score += self._points.weights[span] @ log_likelihood
             rows += shares.sum(axis=1)
-            errors[span] = misfit(judged, cells, posterior)[0]
+            errors[span], cluster_of[span] = misfit(judged, cells, posterior)[0], shares.argmax(axis=0)
         score -= overfit(k, p, gaussians.weights, rows, self._typical).sum()
-        return _Entrant(gaussians, judged, round(score, 6), rows, errors)  # so that rounding breaks no tie
+        return _Entrant(gaussians, judged, round(score, 6), rows, errors, cluster_of)  # so rounding breaks no tie
