@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from emstream.arrays import Array
 from emstream.outputs.labels import row_labels, to_stored
-from emstream.sources.joined_layout import clock_of
 from emstream.sources.layout import Axis, Features, Layout
+from emstream.sources.times import clock_of
 
 _CELLS_AT_ONCE = 1 << 17
 _FORMULA = r"^([=+\-@\t\r])"  # what a spreadsheet would evaluate

@@ -9,6 +9,7 @@ from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.sources.layout import Axis
 from emstream.sources.matching import axis_difference
+from emstream.sources.times import in_units_of
 from emstream.text import listed
 
 _AT_ONCE = 2**16
@@ -77,7 +78,8 @@ def _order(own: Axis, wanted: Axis, called: str) -> Array | None:
     """Where each wanted label is among the given ones; None to take the values as they stand."""
     if own.labels is None or wanted.labels is None or not (difference := axis_difference(own, wanted)):
         return None
-    labels, needed = own.labels[:], wanted.labels[:]
+    converted = in_units_of(own, wanted.attrs)
+    labels, needed = (own.labels if converted is None else converted)[:], wanted.labels[:]
     places = {label: place for place, label in enumerate(labels.tolist())}
     if len(places) < own.size:  # groups, not names
         return None

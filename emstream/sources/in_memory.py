@@ -22,6 +22,8 @@ def open_object(data: Any, options: ReadOptions) -> Source:
         from emstream.sources.objects.labelled import open_labelled
 
         return open_labelled(data, options)
+    if is_instance(data, "anndata", "AnnData"):
+        raise InputError("An AnnData object holds several matrices. Give its X or a layer, or the path of its file.")
     if options.dataset is not None:
         raise InputError(f"A {type(data).__name__} has no array called {options.dataset!r} inside it. Drop `dataset`.")
     if is_instance(data, "pandas", "DataFrame", "Series"):

@@ -1,34 +1,20 @@
 """Whether sources can be joined along their samples, and the layout that they then have."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from datetime import datetime
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from emstream.arrays import Array, Vector
+from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.matching import axis_difference, disagreement
 from emstream.sources.source import Source
+from emstream.sources.times import clock_of, in_units_of
 from emstream.text import counted
 
-_SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1,
-    "minute": 60,
-    "hour": 3600,
-    "day": 86400,
-}
-_TIME_UNITS = re.compile(
-    rf"({'|'.join(_SECONDS)})s? since (\d{{4}})-(\d+)-(\d+)"
-    r"(?:[ T](\d+)(?::(\d+)(?::(\d+)(?:\.0*)?)?)?)? ?(?:Z|UTC|\+0?0:?00)?"
-)
-_FIRST_GREGORIAN_YEAR = 1583
+__all__ = ["LayoutJoiner", "clock_of"]
+
 _COMPARED_LABELS = 1024
 
 
@@ -92,7 +78,7 @@ class LayoutJoiner:
         )
 
     def _labels(self) -> list[Vector] | None:
-        labels = [_in_units_of(axis, self._leading[0].attrs) for axis in self._leading]
+        labels = [in_units_of(axis, self._leading[0].attrs) for axis in self._leading]
         usable = [each for each in labels if each is not None]
         if len(usable) == len(labels):
             return usable
@@ -113,39 +99,3 @@ def _same_places(axis: Axis, other: Axis) -> bool:
         return False
     head = slice(0, min(axis.size, _COMPARED_LABELS))
     return np.array_equal(axis.labels[head], other.labels[head])
-
-
-def _in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
-    """Files often count time from their own first day."""
-    if axis.labels is None or all(str(axis.attrs.get(key)) == str(attrs.get(key)) for key in ("units", "calendar")):
-        return axis.labels
-    own, wanted = clock_of(axis.attrs), clock_of(attrs)
-    if own is None or wanted is None:
-        return None
-    return _Rescaled(axis.labels, own[0] / wanted[0], (own[1] - wanted[1]).total_seconds() / wanted[0])
-
-
-def clock_of(attrs: Mapping[str, Any]) -> tuple[float, datetime] | None:
-    """The seconds in one unit and the moment that is zero, for times in the everyday calendar."""
-    units = _TIME_UNITS.fullmatch(str(attrs.get("units")))
-    if not units or "gregorian" not in str(attrs.get("calendar", "standard")).replace("standard", "gregorian"):
-        return None
-    year, month, day, hour, minute, second = (int(part or 0) for part in units.groups()[1:])
-    try:
-        zero = datetime(year, month, day, hour, minute, second)
-    except ValueError:
-        return None
-    return (_SECONDS[units[1]], zero) if year >= _FIRST_GREGORIAN_YEAR else None
-
-
-@dataclass(frozen=True)
-class _Rescaled:
-    values: Vector
-    factor: float
-    offset: float
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, span: slice, /) -> Array:
-        return self.values[span].astype(np.float64) * self.factor + self.offset

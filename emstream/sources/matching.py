@@ -13,6 +13,7 @@ from emstream.errors import InputError
 from emstream.sources.grid import digest
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.source import Source
+from emstream.sources.times import clock_of, in_units_of
 from emstream.text import counted, listed
 
 
@@ -70,6 +71,9 @@ def disagreement(found: Features, expected: Features) -> str | None:
 def axis_difference(found: Axis, expected: Axis) -> str | None:
     if found.labels is None or expected.labels is None:
         return None
+    if clock_of(found.attrs) and clock_of(expected.attrs) and (times := in_units_of(found, expected.attrs)) is not None:
+        difference = _label_difference(times[:], expected.labels[:])
+        return difference and f"{difference}, in {expected.attrs['units']}"
     return _label_difference(found.labels[:], expected.labels[:])
 
 

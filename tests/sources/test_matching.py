@@ -71,3 +71,23 @@ def test_a_dropped_column_remains_a_companion():
     assert_holds(match_columns(dropped, features(table("b", "a"))), [[2, 0], [5, 3], [8, 6]])
     with pytest.raises(InputError, match="besides"):
         without_columns(dropped, ["a", "b"])
+
+
+def test_times_among_the_features_are_compared_as_moments():
+    def timed(counts, units):
+        return open_source(
+            xr.DataArray(np.ones((3, 2)), {"time": ("time", counts, {"units": units})}, ("site", "time"))
+        )
+
+    model = timed([0, 1], "days since 2000-01-02").layout.features
+    same = timed([24, 48], "hours since 2000-01-01")
+    assert match_columns(same, model) is same
+    with pytest.raises(InputError, match="in days since 2000-01-02"):
+        match_columns(timed([0, 1], "days since 2005-01-02"), model)
+
+
+def test_columns_of_several_levels_match_in_every_format(tmp_path):
+    frame = pd.DataFrame(np.eye(2), columns=pd.MultiIndex.from_tuples([("x", 1), ("x", 2)]))
+    frame.to_parquet(tmp_path / "a.parquet")
+    frame.to_hdf(tmp_path / "a.h5", key="frame")
+    assert features(tmp_path / "a.parquet").names == features(tmp_path / "a.h5").names == features(frame).names

@@ -121,7 +121,8 @@ def test_headers_labels_and_gaps(table, text, names, labels, values):
     [
         ('x,y\n"1,234",2\n3,4\n', "'1,234'.*--decimal", {"decimal": "."}, [[1234, 2], [3, 4]]),
         ("x;y\n1.234;2\n3;4\n", "'1.234'.*--decimal", {"decimal": ","}, [[1234, 2], [3, 4]]),
-        ("x\n1,5\n2\n3,25\n", "line", {"decimal": ","}, [[1.5], [2], [3.25]]),
+        ("x\n1,5\n2\n3,25\n", "--decimal", {"decimal": ","}, [[1.5], [2], [3.25]]),
+        ("x\n1,5\n-3,25\n", "one column.*--decimal", {"decimal": ","}, [[1.5], [-3.25]]),
         ("1,2,3,4\n" + "3,1,4,1\n" * 5, "--header or --no-header", {"header": True}, [[3, 1, 4, 1]] * 5),
         ("2 3\n1 2 3\n4 5 7\n", "line 1 has 2 cells.*--skip-rows", {"skip_rows": 1}, [[1, 2, 3], [4, 5, 7]]),
         ("k,x\n1,5\n2,6\nX,7\n", "'X'.*--row-labels", {"row_labels": True}, [[5], [6], [7]]),

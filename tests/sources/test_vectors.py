@@ -53,6 +53,8 @@ def test_values_and_companions(spec, expected):
     [
         ("3\n1\n2\n", "", [3, 1, 2]),
         ("class\n3\n1\n2\n", "", [3, 1, 2]),
+        ("w\n1,5\n2\n0,25\n", "", [1.5, 2.0, 0.25]),
+        ('w\n1.5\n"1,200.25"\n2\n', "", [1.5, 1200.25, 2.0]),
         ("3 1 2\n", "", [3, 1, 2]),
         ("Iris setosa\nIris\nclass 1\n", "", ["Iris setosa", "Iris", "class 1"]),
         ("class 1\nclass 2\nclass 1\n", "", ["class 1", "class 2", "class 1"]),
@@ -134,11 +136,15 @@ def test_samples_listed_in_another_order_are_refused(folder):
         ("fuor.txt", "--labels", TABLE, r"neither.*Did you mean four\.txt"),
         ("four.txt", "--labels", TABLE, "has 4 values"),
         ("table.csv", "--labels", TABLE, "FILE:NAME"),
+        ("swapped.csv", "--labels", TABLE, "FILE:NAME"),
+        ("two.npz", "--labels", TABLE, "several arrays.*:NAME"),
         ("table.csv:c", "--labels", TABLE, "no column called 'c'"),
     ],
 )
 def test_bad_values_are_explained(folder, spec, what, data, message):
     (folder / "four.txt").write_text("u\nv\nu\nv\n")
+    (folder / "swapped.csv").write_text("kind,site\nu,A\nv,B\nu,C\n")
+    np.savez("two.npz", a=[1, 2, 3], b=[1, 2, 3])
     TABLE.to_csv("table.csv")
     with pytest.raises(InputError, match=message):
         values(spec, what, data)

@@ -30,43 +30,43 @@ def readings(store: Store) -> Iterator[Reading]:
     return filter(None, (interpret(store, node) for node in nodes))
 
 
-def choose(store: Store, dataset: str | None) -> Reading:
-    """The member that is named, or else the one obvious choice."""
+def choose(store: Store, dataset: str | None, how: str = "with --dataset") -> Reading:
+    """The member that is named, or else the one obvious choice. `how` tells a user the way to name one."""
     if dataset is not None:
-        return _named(store, dataset)
+        return _named(store, dataset, how)
     for path in chain([store.main], (kind.default(store) for kind in _DEFAULTS)):
         if path is not None and (node := store.node(path)) and (reading := interpret(store, node)):
             return reading
-    return _obvious(store, list(readings(store)))
+    return _obvious(store, list(readings(store)), how)
 
 
-def _named(store: Store, dataset: str) -> Reading:
+def _named(store: Store, dataset: str, how: str) -> Reading:
     node = store.node(dataset)
     if node and (reading := interpret(store, node)):
         return reading
     found = list(readings(store))
     if node and (inside := [reading for reading in found if reading.node.path.startswith(f"{node.path}/".lstrip("/"))]):
-        raise InputError(
-            f"{store.title(node.path)} is a group. Choose one of its arrays with --dataset: {_menu(inside)}."
-        )
+        raise InputError(f"{store.title(node.path)} is a group. Choose one of its arrays {how}: {_menu(inside)}.")
     namesakes = [reading for reading in found if reading.node.path.endswith(f"/{join(dataset)}")]
     if len(namesakes) == 1 and not dataset.startswith("/"):
         return namesakes[0]
     if len(found) == 1 and not found[0].node.path:
-        raise InputError(f"{store.name} is a single array, with no dataset {dataset!r}. Drop --dataset.")
+        raise InputError(
+            f"{store.name} is a single array, with no dataset {dataset!r}. Drop {how.removeprefix('with ')}."
+        )
     menu = _menu(namesakes or found) or "none was found"
-    raise InputError(f"{store.name} has no dataset {dataset!r}. Choose one with --dataset: {menu}.")
+    raise InputError(f"{store.name} has no dataset {dataset!r}. Choose one {how}: {menu}.")
 
 
-def _obvious(store: Store, found: list[Reading]) -> Reading:
+def _obvious(store: Store, found: list[Reading], how: str) -> Reading:
     if not found:
-        raise InputError(f"No arrays were found in {store.name}. Check the path, or name one with --dataset.")
+        raise InputError(f"No arrays were found in {store.name}. Check the path, or name one {how}.")
     auxiliary = {path for reading in found if not reading.node.problem for path in reading.auxiliaries()}
     ranks = [_rank(reading, auxiliary) for reading in found]
     top = max(ranks)
     best = _fullest([reading for reading, rank in zip(found, ranks, strict=True) if rank == top])
     if len({reading.node.identity or reading.node.path for reading in best}) > 1:
-        raise InputError(f"{store.name} holds several arrays. Choose one with --dataset: {_menu(best)}.")
+        raise InputError(f"{store.name} holds several arrays. Choose one {how}: {_menu(best)}.")
     if top < _MATRIX and (broken := next((reading for reading in found if reading.node.problem), None)):
         return broken  # the data may well be the member that cannot be opened
     return best[0]

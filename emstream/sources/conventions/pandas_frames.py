@@ -155,7 +155,7 @@ class Frame(Reading):
     def _index_names(self, key: str) -> list[str]:
         if self.node.text(f"{key}_variety") != "multi":
             return as_text(self._stored(key)[:]).tolist()  # type: ignore[no-any-return]
-        return ["/".join(column) for column in zip(*(level[:] for level in self._levels(key)), strict=True)]
+        return list(Levels(self._levels(key))[:].tolist())
 
     def _levels(self, key: str) -> list[Vector]:
         return [
@@ -221,7 +221,7 @@ def _of_kind(stored: Vector, kind: str) -> Vector:
 
 
 def _name(column: Any) -> str:
-    return "/".join(map(str, column)) if isinstance(column, tuple) else str(column)
+    return ", ".join(map(str, column)) if isinstance(column, tuple) else str(column)
 
 
 def _literal(pickled: bytes) -> Any:

@@ -49,7 +49,7 @@ def open_store_vector(location: str, name: str | None, options: ReadOptions) -> 
     with closing(_open(location, options)) as store:
         if name is not None and (vector := _named_vector(store, name)) is not None:
             return vector
-        reading = choose(store, name)
+        reading = choose(store, name, "with :NAME after the file's name")
         if isinstance(reading, Frame):
             return reading.column(None)
         if (vector := _named_vector(store, reading.node.path)) is None:

@@ -47,6 +47,17 @@ class Split:
         digits = as_numpy(pc.count_substring_regex(self.records.cells, pattern=r"\d"), np.int64)
         return int(digits[self.numbers].sum())
 
+    @property
+    def may_be_one_column(self) -> bool:
+        """Whether a single name stands above lines like 1,5, whose commas may be decimal marks."""
+        if self.delimiter != "," or self.width != 2:
+            return False
+        rows = self.records[self.records.filled() > 0]
+        if len(rows) < 2 or rows.widths[0] != 1 or rows.widths.max() > 2:
+            return False
+        whole, fractions = (rows[1:].columns(np.array([place])) for place in (0, 1))
+        return bool(matches(whole, r"[-+]?\d+").all() and matches(fractions, r"\d*").all())
+
     def has_word(self, pattern: str) -> bool:
         """Whether, in most rows, a cell that is not a number matches."""
         found = self.records.total(matches(self.records.cells, pattern) & ~self.numbers)

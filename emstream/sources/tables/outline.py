@@ -43,6 +43,11 @@ def find_outline(lines: list[str], name: str, options: ReadOptions) -> Outline:
     comments = _leading_comments(lines)
     lines = ["" if number in comments else line for number, line in enumerate(lines, 1)]
     split = Split.of(lines, delimiter, name) if delimiter else best_split(lines, name, options.decimal)
+    if not delimiter and not options.decimal and split.may_be_one_column:
+        raise InputError(
+            f"{name} may be one column with decimal commas, or two columns below a title. "
+            "Name the decimal mark with --decimal , or --decimal ."
+        )
     return _Head(split, comments, name, options).outline()
 
 

@@ -1,6 +1,8 @@
 """Parquet, read a few columns at a time so that neither tall row groups nor many columns cost memory."""
 
+import ast
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -62,7 +64,15 @@ class _Parquet:
         if vectors:
             notices = (f"Took the lists in column {vectors!r} as the rows.", *notices)
         numbers = self._vectors(vectors) if vectors else self._numbers(numeric)
-        return Table("Parquet", numbers, not vectors, None if vectors else numeric, texts, labels, notices)
+        names = None if vectors else list(map(self._spelled, numeric))
+        return Table("Parquet", numbers, not vectors, names, texts, labels, notices)
+
+    def _spelled(self, name: str) -> str:
+        """pandas writes a column name of several levels as the text of a tuple."""
+        if len(self.pandas.get("column_indexes", [])) > 1:
+            with suppress(ValueError, SyntaxError, TypeError):
+                return ", ".join(map(str, ast.literal_eval(name)))
+        return name
 
     def _coded(self) -> set[str]:
         """The columns in which pandas keeps periods or categories, which may be stored as plain integers."""

@@ -90,7 +90,7 @@ class _SpooledGrid(Grid):
 
 def _identifier_notices(names: list[str] | None) -> tuple[str, ...]:
     """Only a first column can be the row labels, so any other identifier counts as data."""
-    suspects = [name for name in names or () if names_rows(name)]
+    suspects = [name for name in names or () if names_rows(name) or name.lower() in ("date", "timestamp")]
     if not suspects:
         return ()
     return (f"Kept {listed(map(repr, suspects))} among the numbers. Remove any column that only identifies the rows.",)

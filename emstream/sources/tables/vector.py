@@ -9,11 +9,11 @@ import numpy as np
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
-from emstream.sources.alignment import Labelled
+from emstream.sources.alignment import Labelled, blocks
 from emstream.sources.layout import Axis
 from emstream.sources.objects.values import Flattened
 from emstream.sources.tables.cells import parse_numbers
-from emstream.sources.tables.dialect import best_split
+from emstream.sources.tables.dialect import best_split, decimal_mark
 from emstream.sources.tables.lines import Lines
 from emstream.sources.tables.opening import KEPT_BYTES, is_parquet, parse_table
 from emstream.sources.tables.origin import Origin
@@ -63,20 +63,21 @@ def _look(stream: BinaryIO, name: str, options: ReadOptions) -> tuple[bool, bool
     stream.seek(0)
     numbers = split.records.total(split.numbers)
     spaced_words = split.delimiter == WHITESPACE and np.median(numbers) < 2 if len(numbers) else True
-    return split.width > 1 and not spaced_words, bool(numbers.any())
+    return split.width > 1 and not spaced_words and not split.may_be_one_column, bool(numbers.any())
 
 
 def _single_column(stream: BinaryIO, name: str, length: int, options: ReadOptions) -> Vector:
     """Numbers, if no cell below the first is a word. A first word is a header if it stands above numbers, or is
     one too many and never recurs."""
     texts, numbers = SpooledText(1, KEPT_BYTES), SpooledMatrix(1, np.float64, KEPT_BYTES)
-    n_words = 0
+    n_words, decimal = 0, options.decimal
     with closing(Lines(stream, name, options.encoding)) as lines:
         while block := lines.take(_BLOCK_CHARACTERS):
             block = ["" if line.startswith("# ") else line for line in block]
             records = split_records(block, lines.count - len(block) + 1, _NO_DELIMITER, name, more=lines)
             cells = records.columns(np.array([0]))
-            values, words = parse_numbers(cells, options.decimal)
+            decimal = decimal or decimal_mark(cells, _NO_DELIMITER, name)
+            values, words = parse_numbers(cells, decimal)
             texts.append(cells)
             numbers.append(values[:, None])
             n_words += int(words.sum())
@@ -99,10 +100,17 @@ def _only_values(table: Table) -> Vector | None:
     texts = [column for place, (_, column) in enumerate(table.texts) if place != table.labels]
     n_numeric = table.shape[1]
     if texts:
-        return texts[0] if len(texts) == 1 and not n_numeric else None
+        swapped = table.labels is not None and _repeats(table.texts[table.labels][1]) and not _repeats(texts[0])
+        return texts[0] if len(texts) == 1 and not n_numeric and not swapped else None
     if n_numeric > 1:
         return Flattened(table.stored(by_column=False).numbers)
     return table.numeric_column(0) if n_numeric else table.texts[0][1] if table.texts else None
+
+
+def _repeats(column: Vector) -> bool:
+    """Classes recur, and the names of rows do not."""
+    head = next(blocks(column), np.empty(0))
+    return len(np.unique(head)) < len(head)
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ def test_pandas_columns_that_are_not_plain_names(tmp_path, format, columns):
     pd.DataFrame(COUNTS, columns=columns).to_hdf(tmp_path / "a.h5", key="frame", format=format)
     source = opened(tmp_path / "a.h5")
     np.testing.assert_array_equal(read(source), COUNTS)
-    assert source.layout.features.names == (list("0123") if columns is None else ["b/x", "b/y", "a/x", "a/y"])
+    assert source.layout.features.names == (list("0123") if columns is None else ["b, x", "b, y", "a, x", "a, y"])
 
 
 def test_a_pandas_row_index_of_several_levels_is_not_data(tmp_path):

@@ -104,7 +104,7 @@ def test_matlab(samples):
 def test_pandas(samples):
     frame, source = pd.read_hdf(samples / "pandas_deeplabcut.h5"), opened(samples / "pandas_deeplabcut.h5")
     assert_equal(read(source), frame.to_numpy())
-    assert source.layout.features.names == ["/".join(column) for column in frame.columns]
+    assert source.layout.features.names == [", ".join(column) for column in frame.columns]
 
 
 @pytest.mark.parametrize(("name", "path"), [("zarrs_v3_sharded.zarr", "group/array"), ("v2_blosc_forder.zarr", "")])
