@@ -70,6 +70,11 @@ class FitOptions:
             _require_choice("rotation", self.rotation, ROTATIONS)
         for name, least in (("clusters", 1), ("restarts", 1), ("max_passes", 1), ("seed", 0)):
             _require_count(name, getattr(self, name), least)
+        for name in ("standardize", "center", "log1p"):
+            if getattr(self, name) not in (True, False):
+                _refuse(name, getattr(self, name), "True or False")
+        if not isinstance(self.missing_value, numbers.Real | None):
+            _refuse("missing_value", self.missing_value, "a number")
         _require_positive("tol", self.tol)
         if self.normalize_total is not None:
             _require_positive("normalize_total", self.normalize_total)
@@ -90,8 +95,8 @@ class FitOptions:
             _refuse("k", self.k, "a whole number of components, or a share of the variance between 0 and 1")
         elif self.model not in ("pca", "ppca") or self.solver in ("em", "online") or self.labels is not None:
             raise InputError(
-                "k as a share of the variance needs --model pca or ppca, no --labels, and a solver other than "
-                "em or online. Give a number of components; `emstream select` helps to choose one."
+                "k as a share of the variance needs --model pca or ppca, no --labels, and a fit that is neither "
+                "online nor by --solver em. Give a number of components; `emstream select` helps to choose one."
             )
 
     def _check_combinations(self) -> None:

@@ -74,8 +74,8 @@ class Estimator(Parameters, Fitted):
                 model = self._finished(fit(given.source, options, given.context), options)
                 return self._adopt(model, notices, given)
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Folds a batch of any size into the model so far. The result is approximate."""
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, check_input: bool = True) -> Self:
+        """Folds a batch of any size into the model so far. The result is approximate. `check_input` is unused."""
         with self._reading(X, fitted=self.__sklearn_is_fitted__()) as given:
             queue = self._queue(given)
             queue.add(given.source, given.nearby, sample_weight)

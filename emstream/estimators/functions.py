@@ -21,6 +21,7 @@ from emstream.workflows import compare as comparing
 from emstream.workflows import demo as demonstrating
 from emstream.workflows import inspect as inspecting
 from emstream.workflows import select as selecting
+from emstream.workflows.companions import gather
 from emstream.workflows.provenance import saved_option
 from emstream.workflows.update import options_of
 
@@ -59,7 +60,7 @@ def _saved_params(model: Model) -> dict[str, Any]:
 
 def select(
     X: Any,
-    n_components: int | Iterable[int] = range(1, 11),
+    n_components: int | Iterable[int] | None = None,
     n_clusters: int | Iterable[int] = 1,
     *,
     model: str | None = None,
@@ -70,14 +71,21 @@ def select(
 ) -> selecting.Selection:
     """Compares sizes of `model` (ppca, or mppca with several clusters) by held-out likelihood and BIC.
 
-    The result has `candidates`, `recommended` and `best_bic`. `params` are those of the model's estimator.
+    `n_components` is by default 1 to 10, or as far as the data allows. The result has `candidates`,
+    `recommended` and `best_bic`. `params` are those of the model's estimator.
     """
-    ks, clusters = (list(sizes) if isinstance(sizes, Iterable) else [sizes] for sizes in (n_components, n_clusters))
+    clusters = _listed(n_clusters)
     estimator = _estimator(model or ("ppca" if clusters == [1] else "mppca"), y is not None, params)
     with python_errors():
         options = estimator._options(y, sample_weight)
         with reading(X, estimator._context()) as given:
-            return selecting.select(given.source, options, given.context, ks, clusters, holdout)
+            if n_components is None:
+                n_components = range(1, min(10, *gather(given.source, options, given.context.read).dataset.shape) + 1)
+            return selecting.select(given.source, options, given.context, _listed(n_components), clusters, holdout)
+
+
+def _listed(sizes: int | Iterable[int]) -> list[int]:
+    return list(sizes) if isinstance(sizes, Iterable) else [sizes]
 
 
 def compare(first: Estimator | Location, second: Estimator | Location) -> comparing.Comparison:

@@ -47,7 +47,8 @@ class Transformer(DensityEstimator):
     def inverse_transform(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
         """Rows of the data's own shape, from what `transform` returned or wrote."""
         model = self.model_
-        if is_xarray(X) and "component" in X.dims:
+        X = X if is_location(X) else _in_order(X, list(self.get_feature_names_out()))
+        if is_xarray(X) and "component" in X.dims and len(X.dims) > 1:
             X = open_array(X, sample_axes=[name for name in X.dims if name != "component"])
         if is_location(X):
             return self._decode_files(X, out, overwrite)
@@ -92,6 +93,13 @@ def twice_readable(X: Any) -> Any:
     if isinstance(X, Iterator):
         raise InputError("An iterator can be read only once. Call fit with it, then go on with a fresh one.")
     return X
+
+
+def _in_order(scores: Any, names: list[str]) -> Any:
+    """Columns that still have the names which `transform` gave them are found by those."""
+    if is_instance(scores, "pandas", "DataFrame") or is_instance(scores, "polars", "DataFrame"):
+        return scores[names] if set(names) <= set(scores.columns) else scores
+    return scores
 
 
 def _encode(model: Model, whiten: bool, nearest: bool, data: Any, context: Context, out: Location | None) -> Arrays:

@@ -41,6 +41,7 @@ _BATCHES = 16
 _SPARE = 16
 _SAMPLE_STEPS = 100
 _FOLD_STEPS = 20
+_SHORT = 0.9
 _NYSTROM_CUTOFF = {4: 1e-6, 8: 1e-14}  # by the products' item size
 
 
@@ -159,25 +160,36 @@ def _features_differ(past: Moments, batch: Moments, problem: Problem) -> bool:
 def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
     """The sample counts as rows of its own; the pass that follows then counts for the rest."""
     local = replace(on_rows(problem, sample), solver="accelerated", past=None, single=False)
-    found = guess(local, sample, 0)
-    if problem.past is None:
+    found, share = guess(local, sample, 0), len(sample) / problem.shape[0]
+    empty, past = Moments.empty(problem.shape[1]), problem.past
+    if past is None:
         fitted = prior_of(solve(Survey(), local, sample, _SAMPLE_STEPS))
+    elif share < 1 and found.moments.weight:
+        lighter = replace(past, moments=past.moments.reweighted(_sampled_share(problem, sample)))
+        aim = _fold_in(local, lighter, sample, found.moments, thorough=True)
+        return Stepwise(past, empty, found.moments, found.shift, 0.0).aimed(problem, aim)
     else:
-        fitted = _fold_in(local, problem.past, sample, found.moments)
-    stage = Stepwise(
-        fitted, Moments.empty(problem.shape[1]), found.moments, found.shift, len(sample) / problem.shape[0]
-    )
-    return stage if len(sample) < problem.shape[0] else stage.solution(problem, fitted.moments)
+        fitted = _fold_in(local, past, sample, found.moments)
+    stage = Stepwise(fitted, empty, found.moments, found.shift, share)
+    return stage if share < 1 else stage.solution(problem, fitted.moments)
 
 
-def _fold_in(problem: Problem, past: Prior, rows: Tile, moments: Moments) -> Prior:
+def _sampled_share(problem: Problem, sample: Tile) -> float:
+    """Roughly, of the new rows that count. A sample that falls short of the request holds them all."""
+    if len(sample) < _SHORT * dense_sample_study(problem, len).rows:
+        return 1.0
+    return min(len(sample) * max(len(problem.class_pasts), 1) / problem.shape[0], 1.0)
+
+
+def _fold_in(problem: Problem, past: Prior, rows: Tile, moments: Moments, thorough: bool = False) -> Prior:
     frame = problem.checked_frame(_joined(past.moments, moments))
     start, scratch = _start(problem, past, frame), Scratch()
     current = start
-    for _ in range(_FOLD_STEPS if moments.weight else 0):
+    steps, enough = (_SAMPLE_STEPS, 0.003) if thorough else (_FOLD_STEPS, 0.1)
+    for _ in range(steps if moments.weight else 0):
         sums = summarise(expectation_pass(problem, frame, Inference(current, frame.origin, frame.gain)), rows, scratch)
         current, previous = _maximised(problem, frame, past, current, sums), current
-        if distance(previous, current) <= max(problem.options.tol, 0.1 * distance(start, current)):
+        if distance(previous, current) <= max(problem.options.tol, enough * distance(start, current)):
             break
     return _as_prior(frame, current)
 
@@ -217,14 +229,20 @@ class Stepwise(Stage):
     shift: Array
     sampled_share: float
     done: int = 0
-    frame_moments: Moments | None = None  # set when a batch brought features that `fitted` has not seen
+    frame_moments: Moments | None = None  # set by `aim`, or by features that `fitted` has not seen
+    aim: Prior | None = None  # where the first batch's step starts, if not from `fitted`
+
+    def aimed(self, problem: Problem, aim: Prior) -> "Stepwise":
+        """One EM step cannot turn a model towards axes that it lacks, so the first starts from a guess at the whole."""
+        same_features = problem.frame(aim.moments).size == problem.frame(self.fitted.moments).size
+        return replace(self, aim=aim, frame_moments=aim.moments if same_features else None)
 
     def _frame(self, problem: Problem) -> Frame:
         return problem.frame(self.frame_moments or self.fitted.moments)
 
     def request(self, problem: Problem) -> Pass:
         frame = self._frame(problem)
-        inference = Inference(_start(problem, self.fitted, frame), frame.origin, frame.gain)
+        inference = Inference(_start(problem, self.aim or self.fitted, frame), frame.origin, frame.gain)
         gappy = replace(frame, moments=replace(frame.moments, has_gaps=np.ones(problem.shape[1], bool)))
         moments = products_pass(
             replace(problem, sparse=False), self.shift, np.empty((0, len(self.shift))), measure=True
@@ -243,10 +261,9 @@ class Stepwise(Stage):
             if problem.frame(moments).size > frame.size:
                 return replace(self, frame_moments=moments)
             past = replace(self.fitted, moments=self.fitted.moments.reweighted(1 / rest))
-            stepped = _maximised(problem, frame, past, _start(problem, self.fitted, frame), answer.parts[1])
-            state = replace(
-                state, fitted=replace(_as_prior(frame, stepped), moments=moments), seen=_joined(self.seen, batch)
-            )
+            stepped = _maximised(problem, frame, past, _start(problem, self.aim or self.fitted, frame), answer.parts[1])
+            fitted = replace(_as_prior(frame, stepped), moments=moments)
+            state = replace(state, fitted=fitted, seen=_joined(self.seen, batch), aim=None)
         if state.done < _batches(problem):
             return state
         return state.solution(

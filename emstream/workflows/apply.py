@@ -83,8 +83,10 @@ def decode(model: Model, scores: object, context: Context, out: Location | None 
 
 def _of_scores(source: Source, model: Model) -> Dataset:
     k, mixed, names = model.n_components, model.n_clusters > 1, source.layout.features.names or []
-    if len(written := [name for name in names if name.startswith("scores")]) == k < len(names):
-        source = match_columns(source, Features((Axis("feature", k, np.array(written)),)))  # drops numeric row labels
+    written = [f"component_{place}" for place in range(k)]
+    if k and set(written) <= set(names) and not (model.is_mixture and len(names) == k + 1 and names[1:] == written):
+        # Drops numeric row labels, and undoes any reordering. A column of clusters remains a companion.
+        source = match_columns(source, Features((Axis("feature", k, np.array(written)),)))
     clusters = source.companion("cluster") if mixed and source.shape[1] == k else None
     if source.shape[1] == k + (mixed and clusters is None) or (model.is_mixture and source.shape[1] == k + 1):
         return Dataset(source, labels=clusters)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
 from emstream.options import MIXTURES, FitOptions
 from emstream.sources.source import Source
+from emstream.text import counted
 from emstream.workflows.companions import gather
 from emstream.workflows.context import Context
 from emstream.workflows.fit import fitting, pose_problem
@@ -53,8 +55,10 @@ def select(
     holdout: float = 0.2,
 ) -> Selection:
     """`options` give everything but k and the clusters. PCA is judged as PPCA, which has the same axes."""
-    if not 0 < holdout < 1:
-        raise InputError(f"--holdout is {holdout}, but must be a share between 0 and 1.")
+    if not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
+        raise InputError(f"--holdout is {holdout!r}, but must be a share between 0 and 1.")
+    if not all(isinstance(size, numbers.Integral) for size in (*ks, *clusters)):
+        raise InputError("The sizes to choose from must be whole numbers. Give a range or a list of them.")
     if options.missing == "least-squares" or options.solver == "online":
         raise InputError("Choosing by likelihood needs exact fits. Drop --missing least-squares and --solver online.")
     options = replace(options, model="ppca" if options.model == "pca" else options.model)
@@ -90,6 +94,11 @@ class _Trial:
 
     def __init__(self, source: Source, options: FitOptions, holdout: float, context: Context) -> None:
         self.context, self.passes, self.held_out_rows = context, 0.0, max(holdout * source.shape[0], 1.0)
+        if source.shape[0] - round(self.held_out_rows) < 2:
+            raise InputError(
+                f"--holdout {holdout:g} of {counted(source.shape[0], 'row')} leaves fewer than 2 to fit. "
+                "Lower it, or give more rows."
+            )
         self.inputs = gather(source, options, context.read)
         self.weights = [
             _Split(self.inputs.dataset.weights, source.shape[0], holdout, options.seed, side) for side in (False, True)
@@ -130,9 +139,8 @@ class _Trial:
 def _candidate(model: Model, options: FitOptions, held_out: float) -> Candidate:
     report, parameters = model.report, count_parameters(model)
     bic = parameters * math.log(report.total_weight) - 2 * report.total_weight * report.log_likelihood
-    return Candidate(
-        model.n_components, options.clusters, parameters, report.log_likelihood, held_out, bic, report.converged
-    )
+    scores = (float(report.log_likelihood), float(held_out), float(bic))
+    return Candidate(model.n_components, int(options.clusters), parameters, *scores, report.converged)
 
 
 def count_parameters(model: Model) -> int:

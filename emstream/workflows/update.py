@@ -39,6 +39,8 @@ def update(
 ) -> Model:
     """The model of the old rows and these together. It is approximate."""
     options = replace(options_of(model, sample_weight, labels), solver="online")
+    if sample_weight is None and saved_option(model, "sample_weight") is not None:
+        context.say("The model's rows had weights, but each new row counts once. --sample-weight changes that.")
     with opened(data, context, model) as source, ExitStack() as written:
         with context.claim(out, (*source.paths, *files_named(options)), model_bytes(source, options)) as target:
             updated = written.enter_context(fitting(source, options, context, model, lenient=True))

@@ -155,3 +155,14 @@ def test_check_of_a_standardised_model_with_clusters(data, options):
     np.save("l.npy", np.arange(300) % 2)
     fit = call("fit", "data.h5", "-k", 1, "--standardize", *options, "-o", "m.h5", "--json").json
     assert call("check", "m.h5", "data.h5", "--json").json["log_likelihood"] == pytest.approx(fit["log_likelihood"])
+
+
+def test_select_names_a_bad_holdout_or_range(data):
+    assert "--holdout 0.999" in call("select", "data.h5", "-k", "1:3", "--holdout", 0.999, status=2).err
+    assert "rising" in call("select", "data.h5", "-k", "5:1:-1", status=2).err
+
+
+def test_update_says_when_the_weights_are_dropped(data):
+    np.save("weights.npy", np.full(300, 9))
+    call("fit", "data.h5", "-k", 3, "--sample-weight", "weights.npy", "-o", "weighted.h5")
+    assert "counts once" in call("update", "weighted.h5", "data.h5", "-o", "new.h5").err

@@ -196,3 +196,12 @@ def test_labels_and_weights_may_be_columns():
 def test_a_vector_is_refused(vector):
     with pytest.raises(InputError, match="Reshape your data"):
         PCA(1).fit(vector)
+
+
+def test_named_scores_are_decoded_in_any_order(tmp_path):
+    frame = pd.DataFrame(DATA)
+    pca, expected = PCA(11).fit(frame), PCA(11).fit(DATA).reconstruct(DATA)
+    assert_allclose(pca.inverse_transform(pca.transform(frame).iloc[:, ::-1].assign(extra=1.0)), expected)
+    pca.transform(DATA, out=(path := tmp_path / "scores.csv"))
+    pd.read_csv(path).iloc[:, ::-1].to_csv(path, index=False)
+    assert_allclose(pca.inverse_transform(path), expected)

@@ -193,3 +193,31 @@ def test_inspect_describes_models_and_data(tmp_path):
 def test_demo_finds_what_it_planted(tmp_path):
     found = emstream.demo(tmp_path)
     assert_allclose(load(found.model_path).explained_variance_, found.planted_variance, rtol=1e-5)
+
+
+def test_select_by_default_stops_at_the_features():
+    assert [each.k for each in emstream.select(DATA[:, :3]).candidates] == [1, 2, 3]
+    with pytest.raises(InputError, match="whole numbers"):
+        emstream.select(DATA, [0.5])
+
+
+@pytest.mark.parametrize("name", ["standardize", "center", "log1p", "missing_value"])
+def test_text_is_no_truth_and_no_number(name):
+    with pytest.raises(InputError, match=f"{name} is 'no', but must be"):
+        PCA(2, **{name: "no"}).partial_fit(DATA, check_input=False)
+
+
+def test_an_update_larger_than_its_sample_finds_a_new_axis():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((60000, 6))
+    rows[:20000, :3] += 3 * rng.standard_normal((20000, 1))
+    rows[20000:, 3:] += 3 * rng.standard_normal((40000, 1))
+    rows[0, 0] = np.nan
+    updated = PPCA(1).fit(rows[:2000], sample_weight=np.full(2000, 10)).update(rows[20000:])
+    assert_allclose(updated.explained_variance_, reference(rows[1:], 1)[0], rtol=0.05)
+
+
+def test_an_update_counts_each_row_of_a_class_once():
+    rows, labels = np.vstack([DATA, DATA + 4]), np.tile(LABELS, 2)
+    updated = DensityClassifier(1).fit(with_gaps(DATA, 0.001), LABELS).update(DATA + 4, LABELS)
+    assert_allclose(updated.means_, [rows[labels == label].mean(axis=0) for label in range(3)], atol=0.02)

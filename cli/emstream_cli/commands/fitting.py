@@ -87,7 +87,7 @@ def _sizes(text: str) -> list[int]:
         ranges = [range(part[0], part[min(1, len(part) - 1)] + 1, *part[2:]) for part in bounds]
     except (ValueError, TypeError):
         ranges = []
-    if not all(ranges) or not 0 < sum(map(len, ranges)) <= _MOST_SIZES:
+    if not all(sizes and sizes.step > 0 for sizes in ranges) or not 0 < sum(map(len, ranges)) <= _MOST_SIZES:
         raise ValueError(f"{text!r} is not a rising range like 1:20 or 2:50:4, or a list like 1,2,5.")
     return [size for sizes in ranges for size in sizes]
 
