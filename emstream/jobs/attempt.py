@@ -1,14 +1,14 @@
 """One run of one job: skip it, plan it, or fit and write its outputs."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from emstream.engine.checkpoint import UnusableCheckpointError, discard
 from emstream.errors import RunError
 from emstream.jobs import reruns
-from emstream.jobs.claims import JobContext, inputs_of, make_dated_folders, require_folders
+from emstream.jobs.claims import JobContext, inputs_of, make_dated_folders, require_writable
 from emstream.jobs.job import Job, Place
 from emstream.jobs.journal import Journal, facts_of
 from emstream.models.model import Model
@@ -32,12 +32,12 @@ def attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> str:
     context = JobContext(job.read, job.resources, journal, job.overwrite)
     with opened(inputs_of(job), context) as source:
         options = _with_files(job, source)
-        journal.note(n_samples=source.shape[0], n_features=source.shape[1])
         journal.note(provenance=provenance(source, options, job.read))
         checkpoint = None if job.checkpoint is None else job.checkpoint.location
         protected = (job.path, *source.paths, *files_named(options))
         context = replace(context, resources=replace(job.resources, checkpoint=checkpoint), protected=protected)
         inputs = gather(source, options, job.read)
+        journal.note(n_samples=source.shape[0], n_features=inputs.dataset.source.shape[1])
         work = _Work(job, journal, source, inputs, options, reruns.signature(job, inputs, options, context))
         if dry_run:
             return work.plan(context, force)
@@ -65,12 +65,12 @@ class _Work:
     signature: str
 
     def plan(self, context: Context, force: bool) -> str:
-        require_folders(self.job)
+        require_writable(self.job, context.protected)
         plan = plan_of(self.source, self.options, context)
         skips = not force and reruns.current_model(self.job, self.signature, context) is not None
         self.journal.note(plan={**plan, "skips": skips})
         if not skips:
-            self._start(context)
+            self._start(reruns.previous_of(self.job, context, self.journal))
         return "planned"
 
     def skip(self, context: JobContext) -> bool:
@@ -87,8 +87,7 @@ class _Work:
         """The checkpoint outlasts the claims, so it goes only once the outputs are in place."""
         job, journal = self.job, self.journal
         with ExitStack() as checkpointed, context.holding(self._sizes()) as held, held.running() as (running, _):
-            options, previous = self._start(running)
-            model = self._fit(options, running, checkpointed)
+            model, previous = self._fit(running, checkpointed)
             journal.note(**facts_of(summary(model)))
             model = reruns.continued(job, model, previous, journal)
             marked = journal.environment.hide({**model.provenance, reruns.SIGNATURE: self.signature})
@@ -99,9 +98,10 @@ class _Work:
         journal.say(f"Wrote {', '.join(redact(place.location) for place in job.outputs.values())}.")
         return "done"
 
-    def _start(self, context: Context) -> tuple[FitOptions, reruns.Previous | None]:
-        previous = reruns.previous_of(self.job, context, self.journal)
-        return reruns.starting_options(self.job, self.options, self.source, previous, self.journal), previous
+    def _start(self, previous: reruns.Previous | None) -> FitOptions:
+        start = reruns.start_from(previous, self.job, self.options, self.inputs.dataset.source)
+        start.announce(self.journal)
+        return start.options
 
     def _sizes(self) -> dict[Place, int]:
         """The least that each output will take."""
@@ -112,15 +112,33 @@ class _Work:
             sizes[scores] = cells * (1 if output_format(scores.location) == "csv" else 8)
         return sizes
 
-    def _fit(self, options: FitOptions, context: Context, stack: ExitStack) -> Model:
+    def _fit(self, context: Context, stack: ExitStack) -> tuple[Model, reruns.Previous | None]:
         if self.job.checkpoint is not None:
             make_dated_folders(self.job.checkpoint)
+        previous = reruns.previous_of(self.job, context, self.journal)
+        if previous is not None and previous.ran_out_below(self.options.max_passes):
+            with suppress(UnusableCheckpointError):
+                if finished := self._finish(previous, context, stack):
+                    return finished
+        options = self._start(previous)
         try:
-            return stack.enter_context(fitting(self.inputs, options, context))
+            return stack.enter_context(fitting(self.inputs, options, context)), previous
         except UnusableCheckpointError as error:
             self.journal.say(f"{error.reason} Removing it, and starting afresh.", "WARNING")
         self._discard_checkpoint()
-        return stack.enter_context(fitting(self.inputs, options, context))
+        return stack.enter_context(fitting(self.inputs, options, context)), previous
+
+    def _finish(
+        self, unfinished: reruns.Previous, context: Context, stack: ExitStack
+    ) -> tuple[Model, reruns.Previous | None] | None:
+        """Goes on from the checkpoint of a fit that ran out of passes, with the previous model that it had itself."""
+        if self.job.checkpoint is None or not os.path.exists(self.job.checkpoint.location):
+            return None
+        previous = reruns.before(unfinished, self.job, context)
+        start = reruns.start_from(previous, self.job, self.options, self.inputs.dataset.source)
+        model = stack.enter_context(fitting(self.inputs, start.options, context))
+        start.announce(self.journal)
+        return model, previous
 
     def _discard_checkpoint(self) -> None:
         if (place := self.job.checkpoint) is not None and os.path.isdir(os.path.dirname(place.location)):

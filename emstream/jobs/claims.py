@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
+from emstream.engine.checkpoint import is_checkpoint
 from emstream.engine.signals import signals_held
 from emstream.errors import InputError
-from emstream.jobs.job import Job, Place
-from emstream.outputs.ownership import is_ours
+from emstream.jobs.job import Job, Place, lies_in
+from emstream.outputs.ownership import is_an_input, is_ours, not_ours
 from emstream.outputs.publish import hidden_stem
 from emstream.outputs.target import Location, Target
 from emstream.sources.locations import expand
@@ -58,13 +60,22 @@ def make_dated_folders(place: Place) -> None:
             os.makedirs(os.path.dirname(place.location), exist_ok=True)
 
 
-def require_folders(job: Job) -> None:
+def require_writable(job: Job, inputs: Sequence[str]) -> None:
     """What can be known without writing."""
     for name, place in job.written.items():
-        if not is_url(place.location) and not os.path.isdir(place.root):
+        if is_url(path := place.location):
+            continue
+        if not os.path.isdir(place.root):
             raise InputError(f"Cannot write the {name}: there is no folder {place.root}. Create it, or choose another.")
-        if not is_url(place.location) and not os.access(place.root, os.W_OK | os.X_OK):
+        if not os.access(place.root, os.W_OK | os.X_OK):
             raise InputError(f"Cannot write the {name} in {place.root}. Choose a folder that you can write to.")
+        for source in inputs:
+            if lies_in(path, source) or lies_in(source, path):
+                raise is_an_input(path, "overlaps", source)
+        if name == "checkpoint" and os.path.exists(path) and not is_checkpoint(Path(path)):
+            raise InputError(f"{path} is not an emstream checkpoint. Give the checkpoint another path.")
+        if name != "checkpoint" and os.path.exists(path) and not (job.overwrite or _is_ours(os.path.realpath(path))):
+            raise not_ours(path)
 
 
 def inputs_of(job: Job) -> list[str]:
@@ -81,6 +92,11 @@ def inputs_of(job: Job) -> list[str]:
 def _is_written_by(job: Job, path: str) -> bool:
     if is_url(path):
         return any(fnmatch.fnmatchcase(path.rstrip("/"), place.pattern) for place in job.outputs.values())
-    folder, name = os.path.split(path := os.path.normpath(path))
+    path = os.path.normpath(path)
     named = [key for key, place in job.written.items() if fnmatch.fnmatchcase(path, os.path.normpath(place.pattern))]
-    return "checkpoint" in named or (bool(named) and is_ours(path, os.path.join(folder, f"{hidden_stem(name)}.seal")))
+    return "checkpoint" in named or (bool(named) and _is_ours(path))
+
+
+def _is_ours(path: str) -> bool:
+    folder, name = os.path.split(path)
+    return is_ours(path, os.path.join(folder, f"{hidden_stem(name)}.seal"))

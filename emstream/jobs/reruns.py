@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from emstream.errors import InputError, RunError
@@ -30,6 +31,23 @@ _EFFORT = ("tol", "max_passes", "solver", *ARRAY_OPTIONS)  # options that may ch
 class Previous:
     location: str
     model: Model
+
+    def ran_out_below(self, max_passes: int) -> bool:
+        allowed = saved_option(self.model, "max_passes")
+        return not self.model.report.converged and type(allowed) is int and allowed < max_passes
+
+
+@dataclass(frozen=True)
+class Start:
+    options: FitOptions
+    previous: Previous | None
+    warm: bool = False
+    notice: str | None = None
+
+    def announce(self, journal: Journal) -> None:
+        journal.note(previous=self.previous and redact(self.previous.location), warm_start=self.warm)
+        if self.notice is not None:
+            journal.say(self.notice)
 
 
 def signature(job: Job, inputs: Inputs, options: FitOptions, context: Context) -> str:
@@ -68,28 +86,35 @@ def _changed_at(path: str) -> int:
 
 def previous_of(job: Job, context: Context, journal: Journal) -> Previous | None:
     if (location := _latest(job.previous, context)) is None:
+        if job.previous != job.outputs["model"]:
+            journal.say(f"There is no previous model at {redact(job.previous.location)} to compare with.", "WARNING")
         return None
     try:
-        previous = Previous(location, context.load(location))
+        return Previous(location, context.load(location))
     except InputError as error:
         _cannot_compare(job, error, journal)
         return None
-    journal.note(previous=redact(location))
-    return previous
 
 
-def _latest(place: Place, context: Context) -> str | None:
+def before(later: Previous, job: Job, context: Context) -> Previous | None:
+    with suppress(InputError):
+        if (location := _latest(job.previous, context, but=later.location)) is not None:
+            return Previous(location, context.load(location))
+    return None
+
+
+def _latest(place: Place, context: Context, but: str | None = None) -> str | None:
     """The model at this place, or else the last that was written there on another date."""
     if not is_url(place.location):
-        found = [place.location] if os.path.exists(place.location) else glob.glob(place.pattern)
-        return max(filter(os.path.exists, found), key=lambda path: (os.path.getmtime(path), path), default=None)
+        found = [path for path in (place.location, *glob.glob(place.pattern)) if path != but and os.path.exists(path)]
+        return max(found, key=lambda path: (path == place.location, os.path.getmtime(path), path), default=None)
     options = context.read.storage_options
     try:
         found = expand(place.pattern, options)
     except InputError:
         return None
     found.sort(key=lambda url: url == place.location)
-    return next((url for url in reversed(found) if is_model_file(url, options)), None)
+    return next((url for url in reversed(found) if url != but and is_model_file(url, options)), None)
 
 
 def _cannot_compare(job: Job, error: InputError, journal: Journal) -> None:
@@ -100,23 +125,20 @@ def _cannot_compare(job: Job, error: InputError, journal: Journal) -> None:
     journal.say(f"Going on without the previous model. {error}", "WARNING")
 
 
-def starting_options(
-    job: Job, options: FitOptions, source: Source, previous: Previous | None, journal: Journal
-) -> FitOptions:
+def start_from(previous: Previous | None, job: Job, options: FitOptions, source: Source) -> Start:
     """A model of other options could lead a mixture or a factor model to a worse optimum than a cold start would."""
-    journal.note(warm_start=False)
     if previous is None or options.init is not None or not job.reruns.warm_start:
-        return options
+        return Start(options, previous)
     model, wanted = previous.model, plain_options(options)
     changed = [name for name, value in wanted.items() if name not in _EFFORT and saved_option(model, name) != value]
     if model.n_features != source.shape[1] or disagreement(source.layout.features, model.features):
         changed.append("features")
     if changed:
-        journal.say(f"Starting cold, since the previous model differs in its {', '.join(changed)}.")
-        return options
-    journal.say(f"Starting from {redact(previous.location)}.")
-    journal.note(warm_start=True)
-    return replace(options, init=previous.location)
+        notice = f"Starting cold, since the previous model differs in its {', '.join(changed)}."
+        return Start(options, previous, False, notice)
+    return Start(
+        replace(options, init=previous.location), previous, True, f"Starting from {redact(previous.location)}."
+    )
 
 
 def continued(job: Job, model: Model, previous: Previous | None, journal: Journal) -> Model:

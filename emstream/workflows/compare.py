@@ -16,7 +16,7 @@ from emstream.text import counted
 
 @dataclass(frozen=True)
 class Comparison:
-    """For mixtures each cluster is paired with the nearest one, and these figures are the worst over the pairs."""
+    """For mixtures each cluster is paired with the most similar one, and these figures are the worst over the pairs."""
 
     principal_angles: list[float]  # in degrees, ascending
     eigenvalue_changes: list[float]  # (second - first) / first, for the components that both have
@@ -78,11 +78,32 @@ def _pairs(first: Model, second: Model, ours: Array, theirs: Array) -> list[tupl
     if first.n_clusters == 1:
         return [(0, 0)]
     from scipy.optimize import linear_sum_assignment
+
+    classes = np.asarray(first.classes)
+    groups = classes.size if np.array_equal(classes, np.asarray(second.classes)) else 1
+    pairs: list[tuple[int, int]] = []
+    for group in np.split(np.arange(first.n_clusters), groups):
+        rows, columns = linear_sum_assignment(_distances(first, second, group, ours, theirs))
+        pairs += zip(group[rows], group[columns], strict=True)
+    return pairs
+
+
+def _distances(first: Model, second: Model, group: Array, ours: Array, theirs: Array) -> Array:
+    """Squared, between means and between the covariances' roots, up to terms that no pairing changes.
+
+    Means alone would not tell apart planes that cross.
+    """
     from scipy.spatial.distance import cdist
 
     gain = first.gain[ours]
-    distances = cdist(first.mean[:, ours] * gain, second.mean[:, theirs] * gain, "sqeuclidean")
-    return list(zip(*linear_sum_assignment(distances), strict=True))
+    distances: Array = cdist(first.mean[group][:, ours] * gain, second.mean[group][:, theirs] * gain, "sqeuclidean")
+    roots, others = (
+        model.explained_variance[group, :, None] ** 0.25 * model.components[group][..., features]
+        for model, features in ((first, ours), (second, theirs))
+    )
+    for row, root in zip(distances, roots, strict=True):
+        row -= 2 * ((others @ root.T) ** 2).sum(axis=(1, 2))
+    return distances
 
 
 def _relative(before: Array, after: Array) -> Array:

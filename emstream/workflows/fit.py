@@ -136,7 +136,11 @@ def _checkpoint(inputs: Inputs, problem: Problem, context: Context) -> Checkpoin
     """More passes may be allowed on resuming. Everything else that decides the numbers must be as it was."""
     if context.resources.checkpoint is None:
         return None
-    priors = [(prior.gaussians.mean, prior.probes) for prior in (problem.init, problem.past) if prior is not None]
+    priors = [
+        (prior.gaussians.mean, prior.probes, prior.gaussians.loadings, prior.gaussians.noise, prior.moments.count)
+        for prior in (problem.init, problem.past)
+        if prior is not None
+    ]
     options = plain_options(problem.options) | {"max_passes": None}
     identity = {
         "data": digest(inputs.dataset.source.fingerprint(), problem.shape),

@@ -211,3 +211,12 @@ def test_a_checkpoint_serves_one_run_at_a_time(state, tmp_path):
     with fitting(open_source(TALL), EM, saving(state)), pytest.raises(BusyError):
         fit(TALL, EM, saving(state))
     assert os.listdir(tmp_path) == ["state"]
+
+
+def test_a_checkpoint_tells_apart_starts_that_have_the_same_axes(tmp_path):
+    start = fit(CLUMPS[:50], FitOptions(k=2), Context())
+    options = replace(EM, model="fa", max_passes=1, init=start)
+    fit(CLUMPS[:200], options, saving(tmp_path / "state"))
+    other = replace(options, init=replace(start, noise_variance=2 * start.noise_variance))
+    with pytest.raises(UnusableCheckpointError, match="other options"):
+        fit(CLUMPS[:200], other, saving(tmp_path / "state"))

@@ -9,7 +9,7 @@ from scipy.linalg import subspace_angles
 
 from emstream.jobs import attempt
 from emstream.outputs.model_file import read_model
-from emstream.workflows.compare import signed_like
+from emstream.workflows.compare import compare, signed_like
 from tests.jobs.folder import DATA, contents, ran, read, record_of, store, write_job
 from tests.references import HERE, assert_matches_reference, fitted, planted, reference, with_gaps
 
@@ -159,3 +159,46 @@ def test_data_that_changes_between_the_fit_and_the_scores_is_noticed(job, monkey
     monkeypatch.setattr(attempt, "transform", touch_and_transform)
     assert "changed" in ran(write_job(job, {"scores": "scores.h5"}, checkpoint=False), status=1)["error"]
     assert sorted(os.listdir(job.parent)) == ["data.h5", "job.toml", "run.json"]
+
+
+@pytest.mark.parametrize("model", ["model.h5", "{date}/model.h5"])
+def test_more_passes_go_on_from_the_checkpoint_and_are_no_drift(job, model):
+    write_job(job, {"model": model}, solver="em", tol=1e-7)
+    earlier = ran(job, "--date", "2030-01-01", "--tol", 1e-2)["outputs"]["model"] if "date" in model else None
+    ran(job, "--date", "2030-01-02", "--max-passes", 1, status=3)
+    record = ran(job, "--date", "2030-01-02")
+    assert any(notice.startswith("Resuming") for notice in record["notices"])
+    assert record["previous"] == earlier
+
+
+def test_a_column_of_weights_is_no_change_of_features(job):
+    rows = np.column_stack([DATA[:, :4], np.arange(300) % 3])
+    np.savetxt(job.with_name("data.csv"), rows, delimiter=",", header="a,b,c,d,w", comments="")
+    ran(write_job(job, data="data.csv", sample_weight="w"))
+    record = ran(job, "--force", "--dry-run")
+    assert (record["warm_start"], record["n_features"]) == (True, 4)
+
+
+def test_a_named_previous_model_that_is_absent_is_mentioned(job):
+    assert "no previous model" in ran(job, "--previous", "absent.h5", "--dry-run")["notices"][-1]
+
+
+def test_a_dry_run_refuses_the_places_that_a_run_would(job):
+    job.with_name("mine.npy").write_text("mine")
+    for flag, name, message in (
+        ("--output", "data.h5", "the input"),
+        ("--scores", "mine.npy", "--overwrite"),
+        ("--checkpoint", "mine.npy", "not an emstream checkpoint"),
+    ):
+        assert message in ran(job, "--dry-run", flag, job.with_name(name), status=2)["error"]
+    job.with_name("model.h5.checkpoint").write_text("mine")
+    ran(job, "--dry-run", "--scores", job.with_name("mine.npy"), "--overwrite", "--checkpoint", "false")
+
+
+@pytest.mark.parametrize("classes", [None, np.arange(2)])
+def test_planes_that_cross_are_paired_by_their_class_or_their_direction(classes):
+    rows = np.vstack([_along([1, 0, 0]), _along([0, 1, 0])]) + np.repeat([[0, 0, 0], [0, 0, 0.01]], 300, axis=0)
+    model = replace(fitted(rows, 1, labels=np.arange(600) // 300), kind="mppca", classes=classes)
+    assert compare(model, replace(model, mean=model.mean[::-1])).max_angle < 1e-6
+    swapped = replace(model, mean=model.mean[::-1], components=model.components[::-1])
+    assert compare(model, swapped).max_angle == pytest.approx(0 if classes is None else 90, abs=1)

@@ -53,10 +53,11 @@ def run(paths: tuple[str, ...], date: str | None, **given: Any) -> int:
         if level not in unsaid:
             tell(line)
 
+    given |= {"data": given["data"] or None, "checkpoint": given["checkpoint"] != "false" and given["checkpoint"]}
     with signals_raised():
         from emstream.jobs.batch import run_batch
 
-        batch = run_batch(paths, given | {"data": given["data"] or None}, log, force, dry_run, date)
+        batch = run_batch(paths, given, log, force, dry_run, date)
     if as_json:
         show_json({"exit_status": batch.exit_status, "jobs": batch.jobs})
     elif dry_run or not quiet:
