@@ -75,7 +75,9 @@ class Budget:
                 return threads
         needed = self.peak(footprint, 1, blocks)
         limit = "--memory allows" if self.given else "this machine or worker has"
-        remedy = f"Raise --memory to {needed // MIB + 8}MiB" if self.given else "No --memory can cover it: find more"
+        remedy = (
+            f"Raise --memory to {needed // MIB + 8}MiB or more" if self.given else "No --memory can cover it: find more"
+        )
         raise InputError(
             f"This job needs {format_bytes(needed)} of memory ({needed:,} bytes), but {limit} "
             f"{format_bytes(self.cap)}. {remedy}, or fit with a lower -k, fewer features or --solver auto."

@@ -16,7 +16,7 @@ from emstream.models.centring import centre, centre_densely, centre_sparsely
 from emstream.models.compiled import sparse
 from emstream.models.compiled.dense import DenseRows, Strips
 from emstream.models.compiled.loading import enabled
-from emstream.models.moments import ColumnSums
+from emstream.models.moments import ColumnSums, divide
 
 _WIDEST_FUSED = 128  # vectors; for more, centring is a small part of the work, and BLAS is as fast
 
@@ -25,6 +25,11 @@ _WIDEST_FUSED = 128  # vectors; for more, centring is a small part of the work, 
 class Products(Sums):
     image: Array  # (b, p): basis Z' Z
     columns: ColumnSums | None = None
+    peaks: float = 0.0  # with no basis: the sum over tiles of trace(Z' Z)^2 / rows
+
+    def unevenness(self, rows: int) -> float:
+        """1 when all tiles hold as much variance, and their number when one holds it all: no rounding averages out."""
+        return max(float(divide(self.peaks * rows, self.image.trace() ** 2)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,4 +78,5 @@ class Multiply:
         if rows.weights is not None:
             cells *= np.sqrt(rows.weights).astype(cells.dtype)[:, None]
         scatter = np.matmul(cells.T, cells, out=scratch.take("scatter", (cells.shape[1],) * 2, cells.dtype))
-        return Products(scatter, None if columns is None else replace(columns, squares=scatter.diagonal()))
+        columns = None if columns is None else replace(columns, squares=scatter.diagonal())
+        return Products(scatter, columns, scatter.trace(dtype=np.float64) ** 2 / len(cells))

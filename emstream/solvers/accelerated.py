@@ -18,7 +18,7 @@ from emstream.models.solution import RESOLUTION, Solution, Spectrum
 from emstream.solvers.conclude import components_wanted, conclude, good_enough_to_start, interim
 from emstream.solvers.covariance import Covariance, Ritz
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import basis_width, history_length, products_pass
+from emstream.solvers.requests import basis_width, history_length
 
 _SET_ASIDE = 0.1  # a pair this far inside the tolerance gets no new direction
 
@@ -33,14 +33,14 @@ class Accelerated(Stage):
 
     def request(self, problem: Problem) -> Pass:
         history = history_length(problem, basis_width(problem, self._k(problem, self.ritz)))
-        return products_pass(problem, self.covariance.shift, self.probes, history)
+        return self.covariance.request(problem, self.probes, history)
 
     def _k(self, problem: Problem, ritz: Ritz) -> int:
         wanted = components_wanted(problem, self.covariance.frame, ritz.values)
         return min(max(len(ritz) + 1, problem.k), self.covariance.frame.size) if wanted is None else wanted
 
     def step(self, problem: Problem, answer: Products) -> Stage | Solution:
-        covariance, passes, p = self.covariance, self.passes + 1, self.covariance.frame.size
+        covariance, passes, p = self.covariance.after(problem, answer), self.passes + 1, self.covariance.frame.size
         keep = history_length(problem, basis_width(problem, self._k(problem, self.ritz)))
         ritz = self.ritz.extended(*covariance.products(self.probes, answer.image), keep)
         k = self._k(problem, ritz)

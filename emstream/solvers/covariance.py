@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emstream.arrays import Array
+from emstream.engine.passes import Pass
 from emstream.engine.records import Record
 from emstream.models.linear import falling_eigenpairs, orthonormaliser, row_norms
-from emstream.models.moments import Frame, divide
+from emstream.models.moments import ColumnSums, Frame, divide
+from emstream.models.products import Products
 from emstream.models.solution import RESOLUTION, Spectrum
 from emstream.solvers.problem import Problem, single_rounding, steepness
+from emstream.solvers.requests import products_pass
 
 _WELL_CONDITIONED = 1e-4  # mixing products of nearly dependent vectors would magnify their rounding
 
@@ -21,6 +24,18 @@ class Covariance(Record):
     frame: Frame
     shift: Array  # (all columns,), in the type of the products
     offset: Array  # (live,): mean minus shift
+    remeasure: bool = False  # whether the next pass must sum the columns again
+
+    @classmethod
+    def of(cls, problem: Problem, shift: Array, columns: ColumnSums) -> "Covariance":
+        frame = problem.checked_frame(columns.moments(shift))
+        return cls(frame, shift, columns.sums[frame.live] / frame.moments.weight)
+
+    def request(self, problem: Problem, probes: Array | None, history: int = 0) -> Pass:
+        return products_pass(problem, self.shift, probes, history, self.remeasure)
+
+    def after(self, problem: Problem, answer: Products) -> "Covariance":
+        return Covariance.of(problem, self.shift, answer.columns) if self.remeasure and answer.columns else self
 
     @property
     def total(self) -> float:
@@ -31,7 +46,8 @@ class Covariance(Record):
         return bool(self.shift.dtype == np.float32)
 
     def in_double(self) -> "Covariance":
-        return replace(self, shift=self.shift.astype(np.float64))
+        """Where float32 is too coarse for the products, it is so for the mean and the total variance as well."""
+        return replace(self, shift=self.shift.astype(np.float64), remeasure=True)
 
     def probes(self, vectors: Array) -> Array:
         """What the kernel multiplies rows by, for vectors in z."""
@@ -66,8 +82,8 @@ class Covariance(Record):
         uncentred = ((frame.moments.mean[frame.live] * frame.gain) ** 2).sum() * problem.sparse / (self.total or 1.0)
         return steepness(values, k, self.total, frame.size) * float(1 + uncentred)
 
-    def too_coarse(self, problem: Problem, values: Array, k: int) -> bool:
-        return self.single and not problem.single_suffices(self.steepness(problem, values, k))
+    def too_coarse(self, problem: Problem, values: Array, k: int, unevenness: float = 1.0) -> bool:
+        return self.single and not problem.single_suffices(self.steepness(problem, values, k) * unevenness)
 
     def spectrum(self, problem: Problem, values: Array, vectors: Array, errors: Array, k: int) -> Spectrum:
         """The first k pairs are judged by their absolute `errors`. A zero eigenvalue is converged too."""

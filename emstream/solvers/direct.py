@@ -16,7 +16,7 @@ from emstream.solvers.conclude import components_wanted, conclude
 from emstream.solvers.covariance import Covariance
 from emstream.solvers.factors import factors_from_covariance
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import basis_width, products_pass, snapshot_pass
+from emstream.solvers.requests import basis_width, snapshot_pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,16 @@ class WholeCovariance(Stage):
     covariance: Covariance
 
     def request(self, problem: Problem) -> Pass:
-        return products_pass(problem, self.covariance.shift, None)
+        return self.covariance.request(problem, None)
 
     def step(self, problem: Problem, answer: Products) -> Stage | Solution:
-        covariance, frame = self.covariance, self.covariance.frame
-        matrix = covariance.matrix(answer.image)
+        covariance = self.covariance.after(problem, answer)
+        frame, matrix = covariance.frame, covariance.matrix(answer.image)
         values, vectors = falling_eigenpairs(matrix)
         k = components_wanted(problem, frame, values) or problem.k_in(frame)
-        if frame.complete and covariance.too_coarse(problem, values, k if problem.isotropic else frame.size):
+        needed = k if problem.isotropic else frame.size
+        unevenness = answer.unevenness(problem.shape[0]) if covariance.single else 1.0
+        if frame.complete and covariance.too_coarse(problem, values, needed, unevenness):
             return WholeCovariance(covariance.in_double())
         width = basis_width(problem, k)
         errors = row_norms(vectors[:k] @ matrix - values[:k, None] * vectors[:k])

@@ -1,6 +1,6 @@
 """Factor analysis of complete data from its covariance: EM runs in memory, so the fit takes one pass in all."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +14,12 @@ from emstream.models.solution import Solution
 from emstream.solvers.conclude import starting_gaussians
 from emstream.solvers.in_memory import advance, on_rows, solve
 from emstream.solvers.likelihood import Likelihood
+from emstream.solvers.priors import given_start
 from emstream.solvers.problem import Problem
 
 _RACE_STEPS, _STEPS = 200, 2000
 _USUAL_STARTS = 2
+_TIE = 1e-6  # with noise on its floor, a log-likelihood has no more digits than this
 _TIGHTER = 1e-2  # steps in memory are cheap
 
 
@@ -44,8 +46,9 @@ def _winner(solutions: list[Solution]) -> int:
     Such a maximum takes a feature itself for a factor, and its likelihood is often the higher.
     """
 
-    def likeliest(entrants: Iterable[int]) -> int:
-        return max(entrants, key=lambda number: round(solutions[number].log_likelihood, 7))
+    def likeliest(entrants: Sequence[int]) -> int:
+        best = max(solutions[number].log_likelihood for number in entrants)
+        return next(number for number in entrants if solutions[number].log_likelihood >= best - _TIE * (1 + abs(best)))
 
     everyone = range(len(solutions))
     proper = [number for number, solution in enumerate(solutions) if not np.any(solution.floored)]
@@ -54,6 +57,8 @@ def _winner(solutions: list[Solution]) -> int:
 
 def _starts(problem: Problem, frame: Frame, values: Array, vectors: Array, root: Array) -> list[Gaussians]:
     k, variance = problem.k_in(frame), np.where(frame.variance > 0, frame.variance, 1.0)
+    if (init := given_start(problem, frame)) is not None:
+        return [init]
     starts = [starting_gaussians(problem, frame, values[:k], vectors[:k])]
     if k in (0, frame.size):
         return starts

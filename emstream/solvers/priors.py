@@ -10,7 +10,7 @@ from emstream.models.gaussians import Gaussians
 from emstream.models.model import Model
 from emstream.models.moments import Frame, Moments, divide
 from emstream.models.solution import Solution
-from emstream.solvers.problem import Prior
+from emstream.solvers.problem import Prior, Problem
 
 _SAME_WEIGHT = 1e-12  # relative rounding in a sum of weights
 
@@ -75,3 +75,9 @@ def _with_own_moments(prior: Prior) -> Prior:
     mean = gaussians.weights @ gaussians.mean
     variance = gaussians.weights @ (gaussians.variance + (gaussians.mean - mean) ** 2)
     return replace(prior, moments=replace(prior.moments, mean=mean, variance=variance))
+
+
+def given_start(problem: Problem, frame: Frame) -> Gaussians | None:
+    """The --init model, if it has as many clusters and components as this fit."""
+    init, wanted = problem.init, (problem.options.clusters, problem.k_in(frame))
+    return in_frame(init, frame) if init and init.gaussians.shape[:2] == wanted else None

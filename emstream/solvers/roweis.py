@@ -24,7 +24,6 @@ from emstream.models.solution import RESOLUTION, Solution, Spectrum
 from emstream.solvers.conclude import conclude, good_enough_to_start, interim
 from emstream.solvers.covariance import Covariance, Ritz
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import products_pass
 
 
 def pca_step(loadings: Array, ritz: Ritz, total: float) -> Array:
@@ -52,11 +51,11 @@ class Roweis(Stage):
     spectrum: Spectrum | None = None
 
     def request(self, problem: Problem) -> Pass:
-        return products_pass(problem, self.covariance.shift, self.probes, len(self.probes))
+        return self.covariance.request(problem, self.probes, len(self.probes))
 
     def step(self, problem: Problem, answer: Products) -> Stage | Solution:
-        covariance, frame, passes = self.covariance, self.covariance.frame, self.passes + 1
-        k, total = problem.k_in(frame), covariance.total
+        covariance, passes = self.covariance.after(problem, answer), self.passes + 1
+        frame, total, k = covariance.frame, covariance.total, problem.k_in(covariance.frame)
         ritz = Ritz.empty(frame.size).extended(*covariance.products(self.probes, answer.image), k)
         if len(ritz) < k:
             return Roweis(covariance, covariance.probes(orthonormal_in_order(ritz.vectors, k)), passes=passes)

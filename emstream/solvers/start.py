@@ -19,7 +19,7 @@ from emstream.solvers.conclude import conclude
 from emstream.solvers.covariance import Covariance, Ritz
 from emstream.solvers.direct import WholeCovariance
 from emstream.solvers.likelihood import Likelihood
-from emstream.solvers.priors import in_frame
+from emstream.solvers.priors import given_start
 from emstream.solvers.problem import Problem
 from emstream.solvers.requests import basis_width, history_length, products_pass, survey_study
 from emstream.solvers.roweis import Roweis
@@ -88,14 +88,16 @@ class FirstPass(Stage):
     def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
         if answer is None or answer.columns is None:
             raise InputError("Every row has a weight of zero, so there is nothing to fit. Check --sample-weight.")
-        moments = answer.columns.moments(self.shift)
-        frame = problem.checked_frame(moments)
+        covariance = Covariance.of(problem, self.shift, answer.columns)
+        frame, moments = covariance.frame, covariance.frame.moments
         if not self.repeated and self._shift_was_far(moments):
             return replace(self, shift=moments.shift().astype(self.shift.dtype), repeated=True)
-        covariance = Covariance(frame, self.shift, answer.columns.sums[frame.live] / moments.weight)
-        init, k = problem.init, problem.k_in(frame)
-        if init and init.gaussians.shape[:2] == (problem.options.clusters, k) and not problem.has_closed_form(frame):
-            return Likelihood.begin(problem, frame, in_frame(init, frame))
+        k, needs_em = (
+            problem.k_in(frame),
+            not (problem.has_closed_form(frame) or (self.probes is None and frame.complete)),
+        )
+        if needs_em and (init := given_start(problem, frame)) is not None:
+            return Likelihood.begin(problem, frame, init)
         if problem.mixture:
             return Seeding(frame)
         if k == 0:

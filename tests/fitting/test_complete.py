@@ -68,6 +68,23 @@ def test_a_steep_spectrum_moves_to_float64(solver):
     assert_matches_reference(fitted(data, 5, solver=solver), data)
 
 
+@pytest.mark.parametrize("solver", ["covariance", "accelerated"])
+def test_float64_takes_the_mean_and_the_total_again(solver):
+    """The sample misses the one row that makes the spectrum steep, so the first pass is in float32."""
+    data = planted(30_000, 300).astype(np.float32)
+    data[12_345] += 1e5 * np.random.default_rng(0).standard_normal(300)
+    model, values = fitted(data, 3, solver=solver, model="ppca"), reference(data, 300)[0]
+    np.testing.assert_allclose(model.explained_variance[0], values[:3], rtol=1e-5)
+    np.testing.assert_allclose(model.noise_variance, values[3:].mean() * (1 - 1 / len(data)), rtol=1e-5)
+
+
+def test_rounding_does_not_average_out_when_one_row_holds_the_variance():
+    data = planted(100_000, 100, (1, 0.6, 0.36), noise=0.01).astype(np.float32)
+    data[54_321] += 800 * np.random.default_rng(0).standard_normal(100)
+    model = fitted(data, 3, solver="covariance")
+    np.testing.assert_allclose(model.explained_variance[0], reference(data, 3)[0], rtol=1e-7)
+
+
 @pytest.mark.parametrize("size", [30.0, 3000.0])
 def test_a_direction_in_three_unsampled_rows_is_found(size):
     data = planted(30_000, 300, noise=0.01).astype(np.float32)
