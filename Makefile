@@ -10,10 +10,10 @@ BUILD_FILES := pyproject.toml $(wildcard setup.py emstream/models/compiled/c/*)
 demo: $(VENV)/.with-plot
 	$(BIN)/emstream demo
 
-test: $(VENV)/.with-test
+test: $(VENV)/.with-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-lint: $(VENV)/.with-test $(VENV)/.with-lint
+lint: $(VENV)/.with-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
