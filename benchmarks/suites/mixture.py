@@ -11,7 +11,7 @@ from benchmarks.peers import CLUSTERS
 RECIPES = (EIGHTH,)
 LIBRARIES = ("ppca-rs",)
 
-_PASSES = 5
+_PASSES = 10
 
 
 def run(bench: Bench) -> None:

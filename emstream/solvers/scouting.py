@@ -80,7 +80,7 @@ class Draw:
 
     def __call__(self, tile: Tile, scratch: Scratch) -> Drawn:
         """A kernel does not know where its tile lies, so the tile's own values seed its random numbers."""
-        values = np.ascontiguousarray(tile.dense().values, np.float64)
+        values = np.ascontiguousarray(tile.dense().values, np.result_type(tile.values.dtype, np.float32))
         gaussians, (rows, posterior) = self.density.gaussians, self.density.condition(Tile(values), scratch)
         distances, rarity = misfit(gaussians, rows, posterior)[1], 1 / gaussians.weights[posterior.log_joint.argmax(0)]
         weights = np.ones(len(tile)) if tile.weights is None else tile.weights
