@@ -16,9 +16,9 @@ from emstream.engine.records import Record
 def main(path: str, k: int, out: str) -> None:
     seconds, save = [], Checkpoint.save
 
-    def timed_save(checkpoint: Checkpoint, state: Record) -> None:
+    def timed_save(checkpoint: Checkpoint, state: Record, durably: bool) -> None:
         started = time.perf_counter()
-        save(checkpoint, state)
+        save(checkpoint, state, durably)
         seconds.append(time.perf_counter() - started)
 
     with mock.patch.object(Checkpoint, "save", timed_save):

@@ -39,7 +39,8 @@ class Checkpoint:
     identity: Mapping[str, str]  # a digest for each thing that must be unchanged, such as "data" and "options"
     every: float  # seconds between saves within a pass
 
-    def save(self, state: Record) -> None:
+    def save(self, state: Record, durably: bool = True) -> None:
+        """Without `durably` it outlives the process, but a power cut may leave it damaged."""
         arrays: dict[str, Array] = {}
         manifest = {"format_version": FORMAT_VERSION, "identity": dict(self.identity), "state": encode(state, arrays)}
         manifest["checksum"] = _checksum(manifest["state"], arrays)
@@ -49,7 +50,8 @@ class Checkpoint:
             with partial.open("wb") as file:
                 np.savez(file, **contents)
                 file.flush()
-                os.fsync(file.fileno())
+                if durably:
+                    os.fsync(file.fileno())
             partial.replace(self.path)
         except OSError as error:
             raise RunError(

@@ -21,6 +21,7 @@ from emstream.errors import Interrupted
 from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
 
 SMALL_DATA = 16 * MIB  # stays in memory from pass to pass, whatever its store
+_SLIGHT_WORK = 10.0  # seconds; until a fit has run so long, a checkpoint is not worth waiting for the disk
 
 
 class Stage(Record):
@@ -61,6 +62,7 @@ class Driver:
     checkpoint: Checkpoint | None = None
     _signals: list[int] = field(default_factory=list, init=False)
     _saved_at: float = field(default_factory=time.monotonic, init=False)
+    _durable_from: float = field(default=0.0, init=False)
 
     def passes(self, run: Run) -> float:
         return (run.swept + run.sampled) / self._cells
@@ -76,6 +78,7 @@ class Driver:
     def finish(self, run: Run, problem: Any, max_passes: float = math.inf) -> Run:
         """Goes on until the state is a result, or the passes are spent and there is an estimate."""
         started = time.perf_counter()
+        self._durable_from = time.monotonic() + (0.0 if run.swept or run.tree.blocks else _SLIGHT_WORK)
         self._keep_small_data()
         with signals_held(self._signals) if self.checkpoint else nullcontext():
             while isinstance(run.state, Stage):
@@ -136,7 +139,7 @@ class Driver:
     def _save(self, run: Run) -> None:
         if self.checkpoint is None:
             return
-        self.checkpoint.save(run)
+        self.checkpoint.save(run, durably=bool(self._signals) or time.monotonic() >= self._durable_from)
         self._saved_at = time.monotonic()
         if self._signals:
             advice = f"The state is saved in {self.checkpoint.path}; run the same command to resume."

@@ -36,7 +36,7 @@ def flattened(value):
     ("kernel", "finalise"),
     [
         (Multiply(np.ones(6), RNG.normal(size=(3, 6)), measure=True), lambda sums: sums),
-        (Multiply(np.ones(6), None, measure=True), lambda sums: replace(sums, peaks=0.0)),
+        (Multiply(np.ones(6), None, measure=True), lambda sums: replace(sums, peaks=0.0)),  # it describes the tiling
         (
             Expect(Inference(MIXTURE, np.zeros(6), np.ones(6))),
             lambda sums: maximise(MIXTURE, sums, Constraints(False, False, True, 0.0)),

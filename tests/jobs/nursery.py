@@ -94,6 +94,7 @@ def _signal_at(step, number):
         flush(descriptor)
 
     os.fsync = counted
+    sys.modules["emstream.engine.driver"]._SLIGHT_WORK = 0  # so that every checkpoint is a step
 
 
 def _serve():

@@ -58,8 +58,8 @@ def saved(monkeypatch):
     """Every checkpoint that is written, with the blocks of its unfinished pass."""
     copies, save = [], Checkpoint.save
 
-    def save_and_copy(self, run):
-        save(self, run)
+    def save_and_copy(self, run, durably):
+        save(self, run, durably)
         copies.append((run.tree.blocks, self.path.read_bytes()))
 
     monkeypatch.setattr(Checkpoint, "save", save_and_copy)

@@ -56,8 +56,8 @@ def write(out):
     """Every fit's model, and each checkpoint that holds a kind of record which no earlier one did."""
     seen, save, finish = set(), Checkpoint.save, Driver.finish
 
-    def save_and_keep(self, run):
-        save(self, run)
+    def save_and_keep(self, run, durably):
+        save(self, run, durably)
         if not (records := records_in(encode(run, {}))) <= seen:
             seen.update(records)
             archive.writestr(f"{self.path.name}.{len(seen)}.checkpoint", self.path.read_bytes())
