@@ -71,8 +71,10 @@ class SparseCentred:
         if self.gaps is None:
             return ColumnSums(rows, weight, sums, squares)
         columns, gap_rows = self.matrix.indices[self.gaps], np.searchsorted(self.matrix.indptr, self.gaps, "right") - 1
-        lost = np.bincount(columns, None if self.weights is None else self.weights[gap_rows], p)
-        return ColumnSums(rows, weight, sums, squares, np.bincount(columns, minlength=p), lost)
+        occupied = np.bincount(gap_rows, minlength=rows) < p
+        weights, counted = occupied * (1.0 if self.weights is None else self.weights), occupied[gap_rows]
+        absent, lost = np.bincount(columns[counted], minlength=p), np.bincount(columns, weights[gap_rows], p)
+        return ColumnSums(int(occupied.sum()), weights.sum(), sums, squares, absent, lost)
 
     def _stored_sums(self) -> Array:
         """(4, p): the count and weight of each column's stored values, their deviations from the shift, and squares."""

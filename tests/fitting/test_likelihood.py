@@ -251,3 +251,10 @@ def test_weak_axes_converge_beside_strong_ones():
     assert model.report.converged and tight.report.converged
     np.testing.assert_allclose(model.explained_variance, tight.explained_variance, rtol=1e-4)
     assert sine(model.components[0], tight.components[0]) < 1e-2
+
+
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 2, 150)])
+def test_an_empty_row_of_a_sparse_matrix_does_not_count(gappy, weights):
+    dense, stored = (fitted(rows, 2, sample_weight=weights) for rows in (gappy, sparse.csr_array(gappy)))
+    assert stored.report.total_weight == pytest.approx(dense.report.total_weight)
+    assert stored.report.log_likelihood == pytest.approx(dense.report.log_likelihood)
