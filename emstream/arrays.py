@@ -1,4 +1,4 @@
-"""Array types, and buffers that a thread reuses from block to block."""
+"""Array types, sizes in whole units, and buffers that a thread reuses from block to block."""
 
 import math
 from typing import Any, Protocol, TypeAlias
@@ -22,6 +22,14 @@ class Vector(Protocol):
 
 def is_sparse(matrix: Matrix) -> bool:
     return not isinstance(matrix, np.ndarray)
+
+
+def divide_up(amount: int, unit: int) -> int:
+    return -(-amount // unit)
+
+
+def padded(size: int, unit: int) -> int:
+    return divide_up(size, unit) * unit
 
 
 class Scratch:

@@ -6,6 +6,8 @@ The grouping depends on the data's layout and the options, never on the number o
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from emstream.arrays import divide_up
+
 _ENOUGH_BLOCKS = 64
 _SLABS_PER_BLOCK = 8
 _DATA_PER_RESULT = 4  # a block's data outweighs its statistics this many times, or merging would cost more than reading
@@ -24,10 +26,10 @@ class Blocks:
     @classmethod
     def aligned(cls, length: int, chunk: int, tile: int, row_bytes: int = 1, result_bytes: int = 0) -> "Blocks":
         slab = min(max(tile // chunk, 1) * chunk, length)
-        slabs = _divide_up(length, slab)
-        least = _divide_up(_DATA_PER_RESULT * result_bytes, slab * row_bytes)
+        slabs = divide_up(length, slab)
+        least = divide_up(_DATA_PER_RESULT * result_bytes, slab * row_bytes)
         size = slab * max(min(slabs // _ENOUGH_BLOCKS, _SLABS_PER_BLOCK), least, 1)
-        return cls(length, min(tile, slab), slab, size, range(_divide_up(length, size)))
+        return cls(length, min(tile, slab), slab, size, range(divide_up(length, size)))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -51,8 +53,4 @@ def split(span: slice, size: int) -> Iterator[slice]:
 
 def split_evenly(length: int, most: int) -> Iterator[slice]:
     """Spans of at most `most`, with no short one left at the end."""
-    return split(slice(0, length), _divide_up(length, _divide_up(length, most)))
-
-
-def _divide_up(amount: int, unit: int) -> int:
-    return -(-amount // unit)
+    return split(slice(0, length), divide_up(length, divide_up(length, most)))

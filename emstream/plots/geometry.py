@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emstream.arrays import Array
+from emstream.arrays import Array, divide_up
 from emstream.plots.facts import label_at
 from emstream.sources.layout import Axis, Coordinate, Features
 
@@ -109,7 +109,7 @@ def _averaged(plane: Array) -> Array:
 
 
 def _thinned(size: int) -> slice:
-    return slice(None, None, -(-size // _MOST_CELLS))
+    return slice(None, None, divide_up(size, _MOST_CELLS))
 
 
 def long_axes(features: Features) -> list[int]:

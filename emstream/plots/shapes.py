@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Colormap, Normalize, to_rgb
 
-from emstream.arrays import Array
+from emstream.arrays import Array, divide_up
 from emstream.plots import drawing
 from emstream.plots.drawing import BLUE, MASK, MUTED, RED, titled
 from emstream.plots.facts import number
@@ -130,7 +130,7 @@ def _index_ticks(ruler: Ruler, axis: Axis, most: int) -> None:
     if axis.labels is None:
         drawing.whole_ticks(ruler)
         return
-    step, labels = -(-axis.size // most), axis.labels[:]
+    step, labels = divide_up(axis.size, most), axis.labels[:]
     names = np.datetime_as_string(labels[::step], "auto") if labels.dtype.kind == "M" else labels[::step]
     drawing.name_ticks(ruler, range(0, axis.size, step), list(names), 16)
 

@@ -6,7 +6,7 @@ Neither depends on whether the kernels are compiled, so a checkpoint or a worker
 from collections.abc import Callable
 from typing import Any
 
-from emstream.arrays import Array
+from emstream.arrays import Array, padded
 from emstream.engine.dataset import Tile
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import Kernel, Pass, Restricted, Study
@@ -36,7 +36,7 @@ def _power_of_two(most: int) -> int:
 
 def _strip_bytes(vectors: int, p: int, item: int) -> int:
     """Of the padded copy that the compiled kernels make of some vectors."""
-    return -(-vectors * item // _STRIP_BYTES) * _STRIP_BYTES * p
+    return padded(vectors * item, _STRIP_BYTES) * p
 
 
 def basis_width(problem: Problem, k: int) -> int:
@@ -45,7 +45,7 @@ def basis_width(problem: Problem, k: int) -> int:
     Filling the last vector register costs memory, but no time.
     """
     least, p = k + max(6, k // 4), problem.shape[1]
-    filled = max(-(-least // _LANES) * _LANES, problem.least_width)
+    filled = max(padded(least, _LANES), problem.least_width)
     return min(filled if _COPIES_OF_BASIS * 8 * filled * p <= problem.allowance else least, p)
 
 

@@ -69,7 +69,7 @@ def _lanczos(problem: Problem, covariance: Covariance, sample: Tile, width: int,
     directions = orthonormal_beyond(rng.standard_normal((width, frame.size)), ritz.vectors)
     for step in range(_LANCZOS_STEPS + 1):
         probes = covariance.probes(directions)
-        image = summarise(products_pass(problem, covariance.shift, probes), sample, scratch).image
+        image = summarise(covariance.request(problem, probes), sample, scratch).image
         ritz = ritz.extended(*covariance.products(probes, image), history_length(problem, width))
         if step == _LANCZOS_STEPS or not len(
             directions := orthonormal_beyond(ritz.remainders(slice(width)), ritz.vectors)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emstream.arrays import Array, Matrix, Scratch
+from emstream.arrays import Array, Matrix, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.sources.dense import matrix_shape, readable_dtype
 from emstream.sources.grid import Grid, digest
@@ -39,7 +39,7 @@ class SparseSource(Source):
         self.dtype = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)  # narrow sums of duplicates would overflow
         self._by_row = layout.sample_axes == (stored.axis,)
         self._lines, self._width = self.shape if self._by_row else self.shape[::-1]
-        self._step = -(-self._lines // _MILESTONES)
+        self._step = divide_up(self._lines, _MILESTONES)
         self._longest, self._milestones = self._survey()
         self.storage = self._storage()
 
@@ -138,7 +138,7 @@ class SparseSource(Source):
         return Storage(row_chunk, column_chunk, max(data.read_cost, indices.read_cost), nonzeros, description)
 
     def _most_values(self, lines: int) -> int:
-        reach = min(-(-lines // self._step) + 1, len(self._milestones) - 1)
+        reach = min(divide_up(lines, self._step) + 1, len(self._milestones) - 1)
         return min(lines * self._longest, int((self._milestones[reach:] - self._milestones[:-reach]).max()))
 
     def _reading_bytes(self, lines: int, values: int) -> int:

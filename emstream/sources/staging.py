@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from emstream.arrays import Array, Matrix, Scratch, Vector
+from emstream.arrays import Array, Matrix, Scratch, Vector, divide_up
 from emstream.errors import InputError
 from emstream.sources.decoding.files import no_room
 from emstream.sources.decoding.raw import RawGrid
@@ -114,7 +114,7 @@ def _tile(cells: _Cells, budget: int) -> tuple[int, ...]:
                 "Raise --memory, or write it again in smaller chunks."
             )
         axis = next(axis for axis, size in enumerate(tile) if size > 1)
-        tile[axis] = -(-tile[axis] // 2)
+        tile[axis] = divide_up(tile[axis], 2)
 
     def fits(axis: int, size: int) -> bool:
         return cells.read_bytes([*tile[:axis], size, *tile[axis + 1 :]]) <= min(budget, max(cost, _AMPLE_BYTES))
@@ -128,7 +128,7 @@ def _tile(cells: _Cells, budget: int) -> tuple[int, ...]:
 
 def _largest(unit: int, limit: int, fits: Callable[[int], bool]) -> int:
     """The largest multiple of `unit`, cut off at `limit`, that fits. `unit` itself does."""
-    multiples = range(2, -(-limit // unit) + 1)
+    multiples = range(2, divide_up(limit, unit) + 1)
     return min(limit, unit * (1 + bisect_left(multiples, True, key=lambda count: not fits(min(limit, count * unit)))))
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from distributed import Future
 
+from emstream.arrays import divide_up
 from emstream.engine.blocks import Blocks
 from emstream.engine.cluster.crew import Crew, room
 from emstream.engine.cluster.dispatch import Dispatch
@@ -127,7 +128,7 @@ def task_level(blocks: int, block_bytes: int, threads: int) -> int:
     """A task takes FAN_IN ** level blocks: as many as leave every thread a few tasks."""
     level = 0
     while (size := FAN_IN**level) < blocks:
-        larger_tasks = -(-blocks // (size * FAN_IN))
+        larger_tasks = divide_up(blocks, size * FAN_IN)
         too_small = size * block_bytes < _LEAST_TASK_BYTES and larger_tasks >= threads
         has_room = size * FAN_IN * block_bytes <= _AMPLE_TASK_BYTES or blocks > size * _MOST_TASKS
         if not (too_small or (has_room and larger_tasks >= _TASKS_PER_THREAD * threads)):

@@ -5,15 +5,11 @@ from types import ModuleType
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, padded
 from emstream.engine.dataset import Tile
 from emstream.models.compiled.loading import library
 from emstream.models.compiled.masks import Mask
 from emstream.models.moments import ColumnSums
-
-
-def padded(size: int, unit: int) -> int:
-    return -(-size // unit) * unit
 
 
 def plain(array: Array) -> Array:

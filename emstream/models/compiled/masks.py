@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, divide_up
 from emstream.models.compiled.loading import library
 
 _WORD = 32
@@ -17,7 +17,7 @@ class Mask:
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], scratch: Scratch, name: str = "compiled.mask") -> "Mask":
-        return cls(shape[0], scratch.take(name, (-(-shape[0] // _WORD), shape[1]), np.uint32))
+        return cls(shape[0], scratch.take(name, (divide_up(shape[0], _WORD), shape[1]), np.uint32))
 
     def is_full(self) -> bool:
         return int(np.bitwise_count(np.bitwise_and.reduce(self.words, axis=1)).sum()) == self.rows

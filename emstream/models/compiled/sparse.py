@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from emstream.arrays import Array, Matrix, Scratch, is_sparse
-from emstream.models.compiled.dense import padded, plain
+from emstream.arrays import Array, Matrix, Scratch, is_sparse, padded
+from emstream.models.compiled.dense import plain
 from emstream.models.compiled.loading import library
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch, Vector
+from emstream.arrays import Array, Scratch, Vector, divide_up
 from emstream.errors import InputError
 from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.labels import Categories, Times, Values, as_text, find_vector
@@ -204,7 +204,7 @@ class FrameGrid(Grid):
         return out
 
     def read_bytes(self, cells: int) -> int:
-        rows = -(-cells // self.shape[1])
+        rows = divide_up(cells, self.shape[1])
         row_bytes = max(self._blocks[0].node.dtype.itemsize, self.shape[1] * self.dtype.itemsize)
         return 3 * rows * row_bytes + self._stored.read_bytes(0)
 

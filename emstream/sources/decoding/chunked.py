@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.sources.decoding.codecs import ALLOCATING, decode, decoding_buffers, decoding_cost
 from emstream.sources.decoding.failures import blaming
@@ -90,7 +90,7 @@ class ChunkedGrid(Grid):
 
     def _spans(self, box: Box) -> list[range]:
         return [
-            range(side.start // size, -(-side.stop // size) if side.stop > side.start else 0)
+            range(side.start // size, divide_up(side.stop, size) if side.stop > side.start else 0)
             for side, size in zip(box, self.tile, strict=True)
         ]
 
@@ -123,7 +123,7 @@ def places(spans: Sequence[range]) -> Iterator[Index]:
 
 
 def chunk_counts(shape: Sequence[int], tile: Sequence[int]) -> tuple[int, ...]:
-    return tuple(-(-size // step) for size, step in zip(shape, tile, strict=True))
+    return tuple(divide_up(size, step) for size, step in zip(shape, tile, strict=True))
 
 
 def _shifted(box: Box, origin: Sequence[int]) -> Box:

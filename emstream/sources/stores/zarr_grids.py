@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.sources.decoding.chunked import Chunk, ChunkedGrid, Index, chunk_counts, places
 from emstream.sources.decoding.codecs import can_decode, decode, decoding_cost
@@ -87,7 +87,7 @@ class ChunkFileGrid(ChunkedGrid):
 
     def locate(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
         steps = self._per_shard
-        for outer in places([range(s.start // n, -(-s.stop // n)) for s, n in zip(spans, steps, strict=True)]):
+        for outer in places([range(s.start // n, divide_up(s.stop, n)) for s, n in zip(spans, steps, strict=True)]):
             sides = zip(spans, outer, steps, strict=True)
             wanted = places([range(max(s.start, i * n), min(s.stop, (i + 1) * n)) for s, i, n in sides])
             name = self._encoding.separator.join([*self._encoding.key_prefix, *map(str, outer[self._order])])
