@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 BUILD_FILES := pyproject.toml $(wildcard setup.py emstream/models/compiled/c/*)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.with-plot
 	$(BIN)/emstream demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-dev
+	$(BIN)/python -m emstream_cli.reference > docs/options.md
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks

@@ -13,8 +13,8 @@ import psutil
 from benchmarks import page_cache
 from emstream.engine.events import Event, PassFinished
 from emstream.options import FitOptions
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 
 
 def main(path: Path, k: int, out: str) -> None:

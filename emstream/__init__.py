@@ -37,7 +37,7 @@ _HOMES = {
     "estimators.linear": ("PCA", "PPCA", "FactorAnalysis"),
     "estimators.messages": ("NotFittedError",),
     "estimators.mixtures": ("MixtureFA", "MixturePPCA"),
-    "estimators.stored": ("open_array",),
+    "estimators.opened_array": ("open_array",),
     "jobs": ("run",),
     "plots": ("report",),
 }
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from emstream.estimators.linear import PCA, PPCA, FactorAnalysis
     from emstream.estimators.messages import NotFittedError
     from emstream.estimators.mixtures import MixtureFA, MixturePPCA
-    from emstream.estimators.stored import open_array
+    from emstream.estimators.opened_array import open_array
     from emstream.jobs import run
     from emstream.plots import report
 else:

@@ -1,10 +1,26 @@
 """What can go wrong. Every message names the cause and the remedy."""
 
+from emstream.spelling import Caller, Message, unspelled
+
 
 class EmstreamError(Exception):
     """A failure that the command reports in a sentence, with this exit status."""
 
     exit_status = 1
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(Message(each) if isinstance(each, str) else each for each in args))
+
+    def __str__(self) -> str:
+        return str(super().__str__())
+
+    def __format__(self, specification: str) -> str:
+        """In an f-string it becomes part of another message, so it keeps all its spellings."""
+        return unspelled(self.args[0]) if len(self.args) == 1 and isinstance(self.args[0], str) else str(self)
+
+    def respell(self, caller: Caller) -> None:
+        """Makes the message name options as this caller does."""
+        self.args = tuple(Message(each, caller) if isinstance(each, str) else each for each in self.args)
 
 
 class InputError(EmstreamError, ValueError):

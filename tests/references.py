@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg, stats
 
 from emstream.options import FitOptions, Resources
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 
 HERE = Context()
 

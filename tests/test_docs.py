@@ -8,6 +8,7 @@ import click
 import pytest
 
 from emstream_cli.main import emstream
+from emstream_cli.reference import reference
 from tests.processes import call
 
 ROOT = Path(__file__).parent.parent
@@ -45,6 +46,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
+
+
+def test_the_reference_is_that_of_the_table():
+    assert (ROOT / "docs/options.md").read_text() == reference(), "Run `make docs`."
 
 
 def test_every_option_is_documented():

@@ -15,7 +15,7 @@ from emstream.engine.blocks import Blocks
 from emstream.engine.machine import peak_memory
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.placement import open_executor
-from emstream.engine.statistics import MergeTree
+from emstream.engine.statistics import Accumulator
 from emstream.options import Resources
 
 RECIPES = (HEADLINE,)
@@ -63,7 +63,7 @@ class _Unwatched:
     def advance(self, blocks_done: int) -> bool:
         return False
 
-    def save(self, tree: MergeTree) -> None:
+    def save(self, tree: Accumulator) -> None:
         """Never asked for."""
 
 
@@ -77,7 +77,7 @@ def _overhead(bench: Bench, client: Any, tasks: int) -> None:
     with open_executor(Resources(client=client)) as executor:
         before = clocks()
         blocks = Blocks(tasks, 1, 1, 1, range(tasks))
-        counted = executor.reduce(lambda *_: np.ones(1), blocks, _LONE_BLOCK, MergeTree(), _Unwatched())
+        counted = executor.reduce(lambda *_: np.ones(1), blocks, _LONE_BLOCK, Accumulator(), _Unwatched())
         wall, ours, scheduler, workers = clocks() - before
     bench.note(
         f"A pass of {counted[0]:,.0f} empty tasks took {wall:.0f} s. CPU time for each, with its share of the merges: "

@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 import click
 
+from emstream.spelling import Caller, spelled
 from emstream.text import printable
 
 
@@ -66,7 +67,7 @@ def _finite(value: Any) -> Any:
 
 def tell(text: str) -> None:
     """A notice, or a line of progress."""
-    _write(sys.stderr, printable(text) + "\n")
+    _write(sys.stderr, printable(spelled(text, Caller.COMMAND)) + "\n")
 
 
 def complain(text: str, prefix: str = "Error: ") -> None:

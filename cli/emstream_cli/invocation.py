@@ -13,7 +13,7 @@ from emstream_cli.console import on_terminal, show, show_json, tell
 
 if TYPE_CHECKING:
     from emstream.models.model import Model
-    from emstream.workflows.context import Context
+    from emstream.workflows.shared.context import Context
     from emstream_cli.progress import Silent
 
 _Record = TypeVar("_Record", FitOptions, ReadOptions, Resources)
@@ -65,7 +65,7 @@ def invoked(given: Mapping[str, Any]) -> Iterator[Invocation]:
     from emstream.engine.signals import signals_raised
 
     with signals_raised():
-        from emstream.workflows.context import Context
+        from emstream.workflows.shared.context import Context
         from emstream_cli.progress import Bar, Lines, Silent
 
         verbose, tol = bool(given.get("verbose")), given.get("tol") or FitOptions.tol

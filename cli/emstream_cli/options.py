@@ -1,12 +1,13 @@
-"""The options that commands share. Each is named after its field in emstream.options, and is None unless given."""
+"""The table of options as click's, and the few options that only commands have. Each is None unless it is given."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import click
 
-from emstream.options import MISSING, MODEL_ALIASES, MODELS, NOISE, ROTATIONS, SOLVERS
+from emstream.errors import InputError
+from emstream.options import OPTIONS, FitOptions, Option, ReadOptions, Resources, options_in
+from emstream.options.values import FLAG
 from emstream_cli.help import SectionOption
 
 Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -24,7 +25,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def option(section: str, names: str, kind: Any, text: str, **settings: Any) -> Decorator:
-    """`names` ends in the metavar, unless `kind` is bool or a tuple of choices."""
+    """An option of a single command. `names` ends in the metavar, unless `kind` is bool or a tuple of choices."""
     words = names.split()
     if kind is bool:
         settings |= {"is_flag": True, "default": None}
@@ -35,118 +36,72 @@ def option(section: str, names: str, kind: Any, text: str, **settings: Any) -> D
     return click.option(*words, cls=SectionOption, section=section, help=text, **settings)
 
 
-def _count_or_share(text: str) -> int | float:
-    try:
-        return int(text) if text.strip().lstrip("+-").isdigit() else float(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is neither a number of components, like 10, nor a share, like 0.95.") from None
+def flags_of(declared: Option) -> list[str]:
+    """As click and the reference write them."""
+    if declared.negatable:
+        return [f"{declared.flag}/--no-{declared.flag.removeprefix('--')}"]
+    return list(declared.flags or [declared.flag])
 
 
-def _axes(text: str) -> tuple[int | str, ...]:
-    return tuple(int(word) if word.lstrip("-").isdigit() else word for word in map(str.strip, text.split(",")))
+def shown_default(declared: Option) -> str:
+    """Empty where there is none worth showing."""
+    if declared.default is None or declared.default is False:
+        return ""
+    if declared.default is True:
+        return "on"
+    return f"{declared.default:g}" if isinstance(declared.default, float) else str(declared.default)
 
 
-def _delimiter(text: str) -> str:
-    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+def _from_table(declared: Option) -> Decorator:
+    value, names = declared.value, " ".join([*flags_of(declared), declared.name])
+    text = declared.help + (" Repeatable." if value.repeatable else "")
+    text += f"  [{default}]" if (default := shown_default(declared)) else ""
+    if value is FLAG or value.choices:
+        return option(declared.section, names, value.choices or bool, text)
+    if value.parse in (int, float):
+        return option(declared.section, f"{names} {declared.metavar}", value.parse, text)
+
+    def parsed(ctx: click.Context, parameter: click.Parameter, written: str | tuple[str, ...] | None) -> Any:
+        if written is None or written == ():
+            return None
+        try:
+            return value.parse(list(written) if value.repeatable else written)
+        except InputError as error:
+            raise click.BadParameter(str(error)) from None
+
+    kind = PATH if value.is_path else str
+    return option(
+        declared.section, f"{names} {declared.metavar}", kind, text, multiple=value.repeatable, callback=parsed
+    )
 
 
-def _storage_options(ctx: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any] | None:
-    """A message never repeats the text, which may hold a secret."""
-    merged: dict[str, Any] = {}
-    for text in texts:
-        key, equals, value = text.partition("=")
-        if isinstance(whole := _json_or_text(text), dict):
-            merged |= whole
-        elif equals and key.isidentifier():
-            parsed = _json_or_text(value)
-            merged[key] = value if key in _ALWAYS_TEXT and not isinstance(parsed, dict) else parsed
-        else:
-            raise click.BadParameter("write KEY=VALUE, or one JSON object.")
-    return merged or None
+def from_table(*names: str) -> Decorator:
+    """These options of the table."""
+    return together(*(_from_table(OPTIONS[name]) for name in names))
 
 
-def _json_or_text(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text
-
-
-_ALWAYS_TEXT = ("key", "secret", "token", "username", "password", "profile", "project")
-
-data_argument = click.argument("data", nargs=-1, required=True, type=PATH)
-model_argument = click.argument("model_path", metavar="MODEL", type=PATH)
+def _all_of(record: type, but: Iterable[str] = ()) -> Decorator:
+    usable = (each.name for each in options_in(record) if each.value.job_type is not None)
+    return from_table(*(name for name in usable if name not in but))
 
 
 def output_option(metavar: str, text: str) -> Decorator:
     return option("Options", f"-o --output {metavar}", PATH, text, required=True)
 
 
-k_option = option("Model", "-k --components k K", _count_or_share, "Components, or a share of the variance like 0.95.")
-clusters_option = option("Model", "--clusters M", int, "Clusters in a mixture.  [1]")
-labels_option = option("Model", "--labels ARRAY", PATH, "Each row's class: makes a classifier, one density per class.")
-sample_weight_option = option("Preparation", "--sample-weight ARRAY", PATH, "How many times each row counts.")
-missing_value_option = option("Preparation", "--missing-value V", float, "A value that marks a gap, besides NaN.")
+data_argument = click.argument("data", nargs=-1, required=True, type=PATH)
+model_argument = click.argument("model_path", metavar="MODEL", type=PATH)
 
-model_options = together(
-    option("Model", "--model", (*MODELS, *MODEL_ALIASES), "PCA, probabilistic PCA, factors, or mixtures.  [pca]"),
-    option("Model", "--noise", NOISE, "Whether the clusters of mfa share their noise.  [shared]"),
-    option("Model", "--rotation", ROTATIONS, "Rotate the loadings of fa."),
-    option("Model", "--missing", MISSING, "How gaps are fitted.  [likelihood]"),
-    labels_option,
-    option("Preparation", "--standardize/--no-standardize", bool, "Divide each feature by its standard deviation."),
-    option("Preparation", "--center/--no-center", bool, "Subtract each feature's mean.  [center]"),
-    missing_value_option,
-    option("Preparation", "--normalize-total TOTAL", float, "Scale each row to this sum."),
-    option("Preparation", "--log1p", bool, "Then take log(1 + value)."),
-    sample_weight_option,
-    option("Preparation", "--feature-weight ARRAY|coslat", PATH, "Multiplies each feature's variance."),
-    option("Preparation", "--feature-mask ARRAY", PATH, "Keep the features where this is true."),
-    option("Solver", "--solver", SOLVERS, "auto takes the fastest that fits the memory.  [auto]"),
-    option("Solver", "--tol TOL", float, "Stop at this relative residual.  [1e-4]"),
-    option("Solver", "--max-passes N", int, "Give up after so many passes, with exit status 3.  [500]"),
-    option("Solver", "--seed N", int, "For the start.  [0]"),
-    option("Solver", "--restarts N", int, "Starts to race, for mixtures and factors.  [4]"),
-    option("Solver", "--init MODEL", PATH, "Start from this model."),
-)
-checkpoint_options = together(
-    option("Solver", "--checkpoint PATH", PATH, "Save the state here as the fit goes, and resume from it."),
-    option("Solver", "--checkpoint-every SECONDS", float, "Between saves within a pass.  [300]"),
-)
-storage_option = option(
-    "Reading",
-    "--storage-option --storage-options storage_options KEY=VALUE",
-    str,
-    "For s3://, gs:// or https://. Repeat it, or give a JSON object.",
-    multiple=True,
-    callback=_storage_options,
-)
-read_options = together(
-    option("Reading", "--dataset NAME", str, "The array inside the store."),
-    option("Reading", "--sample-axes AXES", _axes, "Axes that index samples, like 0,1 or time.  [0]"),
-    option("Reading", "--transpose", bool, "Samples lie along the last axis."),
-    storage_option,
-    option("Text tables", "--delimiter CHARACTER", _delimiter, "Between cells; also tab or space."),
-    option("Text tables", "--decimal CHARACTER", str, "The decimal mark."),
-    option("Text tables", "--encoding NAME", str, "Such as utf-8 or cp1252."),
-    option("Text tables", "--header/--no-header", bool, "Whether the first row holds names."),
-    option("Text tables", "--row-labels/--no-row-labels", bool, "Whether the first column holds names."),
-    option("Text tables", "--skip-rows N", int, "Lines to skip above the table."),
-)
-resource_options = together(
-    option("Resources", "--memory SIZE", str, "A cap on resident memory, like 512MiB; per worker on a cluster."),
-    option("Resources", "--threads N", int, "[the cores that the process may use]"),
-    option("Resources", "--workers N", int, "Start a local Dask cluster of so many processes."),
-    option("Resources", "--dashboard", bool, "Give that cluster a dashboard, on loopback."),
-    option("Resources", "--scheduler ADDRESS", str, "Use a running Dask cluster."),
-    option("Resources", "--scheduler-file FILE", PATH, "The same, from its scheduler file."),
-)
+_CHECKPOINTS = ("checkpoint", "checkpoint_every")
+checkpoint_options = from_table(*_CHECKPOINTS)
+fit_options = together(_all_of(FitOptions), checkpoint_options)
+model_options = _all_of(FitOptions, but=("k", "clusters"))  # for a command that takes ranges of those
+read_options = _all_of(ReadOptions)
+resource_options = _all_of(Resources, but=_CHECKPOINTS)
 console_options = together(
     option("Output", "--json", bool, "Print the result as one JSON object."),
     option("Output", "-q --quiet", bool, "No progress and no notices."),
     option("Output", "-v --verbose", bool, "Also the plan, and the time and memory taken."),
 )
 overwrite_option = option("Output", "--overwrite", bool, "Replace an output that emstream did not write.")
-
-fit_options = together(k_option, clusters_option, model_options, checkpoint_options)
 pass_options = together(read_options, resource_options, console_options)  # of any command that reads data

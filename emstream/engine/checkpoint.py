@@ -18,11 +18,12 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.records import Record, decode, encode
 from emstream.errors import InputError, RunError
+from emstream.options import named
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 did not say how large the blocks of an unfinished pass were
 _MANIFEST = "emstream_checkpoint"
 _FIRST_NAME_AT = 30  # in a zip file
-_REMEDY = "Delete it to start afresh, or give --checkpoint another path."
+_REMEDY = f"Delete it to start afresh, or give {named('checkpoint')} another path."
 
 
 class UnusableCheckpointError(InputError):
@@ -81,9 +82,15 @@ class Checkpoint:
         except Exception as error:  # zipfile and NumPy raise all kinds on a damaged file
             raise self.damaged() from error
 
+    def matches(self) -> bool:
+        """Whether there is a checkpoint, and it was made with the same data and options."""
+        with suppress(Exception), self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            return _is_plain(stored) and json.loads(stored[_MANIFEST].tobytes())["identity"] == self.identity
+        return False  # `load` says what is wrong
+
     def _state_in(self, stored: Any) -> Any:
-        if any(member.compress_type != zipfile.ZIP_STORED for member in stored.zip.infolist()):
-            raise self.damaged()  # a small file could unpack to any size
+        if not _is_plain(stored):
+            raise self.damaged()
         manifest = json.loads(stored[_MANIFEST].tobytes())
         if manifest["format_version"] > FORMAT_VERSION:
             raise UnusableCheckpointError(
@@ -101,6 +108,11 @@ class Checkpoint:
 
     def remove(self) -> None:
         discard(self.path)
+
+
+def _is_plain(stored: Any) -> bool:
+    """A small compressed file could unpack to any size."""
+    return all(member.compress_type == zipfile.ZIP_STORED for member in stored.zip.infolist())
 
 
 def is_checkpoint(path: Path) -> bool:

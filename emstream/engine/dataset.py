@@ -10,6 +10,7 @@ import numpy as np
 from emstream.arrays import Array, Matrix, Scratch, Vector, is_sparse
 from emstream.engine.preprocessing import Preprocessing
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.source import Source
 
 
@@ -18,7 +19,7 @@ class NotFinite(Exception):
 
     OVERFLOW = (  # the message when there is no such cell
         "Some values are so large that their squares overflow. "
-        "Rescale them, or name the value that marks a gap with --missing-value."
+        f"Rescale them, or name the value that marks a gap with {named('missing_value')}."
     )
 
 
@@ -172,10 +173,10 @@ class Dataset:
         place = f"row {first_row + row}, column {features.describe(int(column))} of {self.source.name}"
         if np.isnan(cells.flat[first]):
             raise InputError(
-                f"There is a gap (NaN) at {place}, counting from 0, and --missing error forbids gaps. "
+                f"There is a gap (NaN) at {place}, counting from 0, and {named('missing', 'error')} forbids gaps. "
                 "Drop that option to fit the observed cells."
             )
         raise InputError(
             f"There is an infinite value at {place}, counting from 0. "
-            f"Correct it, or treat it as a gap with --missing-value={cells.flat[first]}."
+            f"Correct it, or treat it as a gap with {named('missing_value', float(cells.flat[first]))}."
         )

@@ -12,11 +12,11 @@ from emstream.engine.dataset import Dataset
 from emstream.engine.events import Advanced, Listener, PassFinished, ignore
 from emstream.engine.executor import Executor
 from emstream.engine.memory import MIB, Footprint
-from emstream.engine.passes import Pass, Study, StudySample, SummariseBlock
+from emstream.engine.passes import OnSample, Pass, SampleJob, SummariseBlock
 from emstream.engine.records import Record
 from emstream.engine.sampling import choose_rows, rows_decoded
 from emstream.engine.signals import signals_held
-from emstream.engine.statistics import MergeTree
+from emstream.engine.statistics import Accumulator
 from emstream.errors import Interrupted
 from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
 
@@ -28,10 +28,10 @@ class Stage(Record):
     """A solver's whole state between two passes. `problem` is whatever stays fixed during the fit."""
 
     @abstractmethod
-    def request(self, problem: Any) -> Pass | Study: ...
+    def request(self, problem: Any) -> Pass | OnSample: ...
 
     def step(self, problem: Any, answer: Any) -> Any:
-        """The next stage, or the result. A study's function returns that itself."""
+        """The next stage, or the result. A request's function returns that itself."""
         return answer
 
     def estimate(self, problem: Any) -> Any:
@@ -44,14 +44,15 @@ class Stage(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Run(Record):
+class Run(Record, stored_as="Run", former_fields={"tree": "accumulator"}):
     """What a checkpoint holds."""
 
     state: Any  # a stage; in the end, the result
     swept: int = 0  # cells read by passes
     sampled: int = 0  # cells read by studies
     history: tuple[tuple[float, ...], ...] = ()  # passes, residual, log-likelihood
-    tree: MergeTree = field(default_factory=MergeTree)  # the finished part of the next pass
+    accumulator: Accumulator = field(default_factory=Accumulator)  # the finished part of the next pass
+    block_size: int | None = None  # of that pass
 
 
 @dataclass(eq=False)
@@ -78,7 +79,7 @@ class Driver:
     def finish(self, run: Run, problem: Any, max_passes: float = math.inf) -> Run:
         """Goes on until the state is a result, or the passes are spent and there is an estimate."""
         started = time.perf_counter()
-        self._durable_from = time.monotonic() + (0.0 if run.swept or run.tree.blocks else _SLIGHT_WORK)
+        self._durable_from = time.monotonic() + (0.0 if run.swept or run.accumulator.blocks else _SLIGHT_WORK)
         self._keep_small_data()
         with signals_held(self._signals) if self.checkpoint else nullcontext():
             while isinstance(run.state, Stage):
@@ -102,20 +103,20 @@ class Driver:
 
     def _advance(self, run: Run, problem: Any) -> Run:
         request = run.state.request(problem)
-        if isinstance(request, Study):
-            answer, rows = self._study(request)
+        if isinstance(request, OnSample):
+            answer, rows = self._on_sample(request)
             run = replace(run, sampled=run.sampled + rows * self.dataset.shape[1])
         else:
             answer, cells = self._sweep(request, run)
-            run = replace(run, swept=run.swept + cells, tree=MergeTree())
+            run = replace(run, swept=run.swept + cells, accumulator=Accumulator())
         del request  # its parameters may be large
         return replace(run, state=run.state.step(problem, answer))
 
-    def _study(self, study: Study) -> tuple[Any, int]:
+    def _on_sample(self, request: OnSample) -> tuple[Any, int]:
         dataset = self.dataset
-        rows = choose_rows(dataset, study.rows, study.label, study.seed)
+        rows = choose_rows(dataset, request.rows, request.label, request.seed)
         dataset.cache.allow(0, 0)
-        answer = self.executor.call(StudySample(dataset, study.function, rows), study_footprint(study, dataset))
+        answer = self.executor.call(SampleJob(dataset, request.function, rows), sample_footprint(request, dataset))
         return answer, 0 if self._bytes <= SMALL_DATA else rows_decoded(dataset, rows)
 
     def _sweep(self, request: Pass, run: Run) -> tuple[Any, int]:
@@ -124,8 +125,10 @@ class Driver:
         dataset.cache.allow(self._room_for_slabs(footprint, len(blocks)), blocks.slab)
         job = SummariseBlock(dataset, request.kernel, blocks, request.by_columns)
         cells = blocks.covered * (self._cells // blocks.length)
+        if run.block_size != blocks.size:  # a checkpoint of another release may hold other blocks
+            run = replace(run, accumulator=Accumulator(), block_size=blocks.size)
         watcher = _PassWatcher(self, run, cells / self._cells / max(len(blocks), 1))
-        return self.executor.reduce(job, blocks, footprint, run.tree, watcher), cells
+        return self.executor.reduce(job, blocks, footprint, run.accumulator, watcher), cells
 
     def _room_for_slabs(self, footprint: Footprint, blocks: int) -> int:
         budget, cost = self.executor.budget, self.dataset.source.storage.read_cost
@@ -146,9 +149,9 @@ class Driver:
             raise Interrupted(self._signals[0], f"Interrupted. {advice}")
 
 
-def study_footprint(study: Study, dataset: Dataset) -> Footprint:
+def sample_footprint(request: OnSample, dataset: Dataset) -> Footprint:
     rows = max(dataset.source.storage.row_chunk, min(4 * MIB // dataset.row_bytes, dataset.shape[0]))
-    return study.footprint + Footprint(worker=dataset.read_bytes(rows))
+    return request.footprint + Footprint(worker=dataset.read_bytes(rows))
 
 
 @dataclass(frozen=True)
@@ -163,5 +166,5 @@ class _PassWatcher:
         driver.listener(Advanced(number + 1, cells / driver._cells + blocks_done * self.share_of_block, driver._bytes))
         return bool(driver._signals) or driver._save_is_due()
 
-    def save(self, tree: MergeTree) -> None:
-        self.driver._save(replace(self.run, tree=tree))
+    def save(self, accumulator: Accumulator) -> None:
+        self.driver._save(replace(self.run, accumulator=accumulator))

@@ -4,10 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from emstream.spelling import Message
+
 
 @dataclass(frozen=True)
 class Notice:
+    """Something that a user should know."""
+
     text: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", Message(self.text))
 
 
 @dataclass(frozen=True)

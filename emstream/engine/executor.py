@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeAlias
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
 from emstream.engine.memory import Budget, Footprint
-from emstream.engine.statistics import MergeTree
+from emstream.engine.statistics import Accumulator
 
 Job: TypeAlias = Callable[[slice, Scratch], Any]  # picklable; what it returns is the caller's to keep
 
@@ -20,7 +20,7 @@ class Watcher(Protocol):
     def advance(self, blocks_done: int) -> bool:
         """Hears of progress, at least once a second or once a block. True asks for `save` to be called."""
 
-    def save(self, tree: MergeTree) -> None:
+    def save(self, accumulator: Accumulator) -> None:
         """Gets the merged prefix of the pass, and may raise to end the run."""
 
 
@@ -39,15 +39,15 @@ class Executor(ABC):
     def map(self, job: Job, blocks: Blocks, footprint: Footprint) -> Generator[Any, None, None]:
         """Each block's result, in order, with a bounded number under way."""
 
-    def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, tree: MergeTree, watcher: Watcher) -> Any:
-        """All blocks' statistics merged in the fixed tree, of which `tree` holds a finished prefix."""
-        with closing(self.map(job, blocks.part(slice(tree.blocks, None)), footprint)) as results:
+    def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, accumulator: Accumulator, watcher: Watcher) -> Any:
+        """All blocks' statistics merged in the fixed accumulator, of which `accumulator` holds a finished prefix."""
+        with closing(self.map(job, blocks.part(slice(accumulator.blocks, None)), footprint)) as results:
             for statistics in results:
-                tree.add(statistics)
+                accumulator.add(statistics)
                 del statistics
-                if watcher.advance(tree.blocks):
-                    watcher.save(tree)
-        return tree.total()
+                if watcher.advance(accumulator.blocks):
+                    watcher.save(accumulator)
+        return accumulator.total()
 
     @abstractmethod
     def close(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from emstream.engine.machine import allowed_memory, resident_memory
 from emstream.engine.statistics import tree_depth
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.text import format_bytes
 
 MIB = 2**20
@@ -74,11 +75,14 @@ class Budget:
             if self.peak(footprint, threads, blocks) <= self.cap:
                 return threads
         needed = self.peak(footprint, 1, blocks)
-        limit = "--memory allows" if self.given else "this machine or worker has"
+        limit = f"{named('memory')} allows" if self.given else "this machine or worker has"
         remedy = (
-            f"Raise --memory to {needed // MIB + 8}MiB or more" if self.given else "No --memory can cover it: find more"
+            f"Raise {named('memory')} to {needed // MIB + 8}MiB or more"
+            if self.given
+            else f"No {named('memory')} can cover it: find more"
         )
         raise InputError(
             f"This job needs {format_bytes(needed)} of memory ({needed:,} bytes), but {limit} "
-            f"{format_bytes(self.cap)}. {remedy}, or fit with a lower -k, fewer features or --solver auto."
+            f"{format_bytes(self.cap)}. "
+            f"{remedy}, or fit with a lower {named('k')}, fewer features or {named('solver', 'auto')}."
         )

@@ -11,7 +11,7 @@ from emstream.engine.blocks import Blocks, split, split_evenly
 from emstream.engine.dataset import Dataset, NotFinite, Tile
 from emstream.engine.memory import Footprint
 from emstream.engine.sampling import gather
-from emstream.engine.statistics import Several, fold
+from emstream.engine.statistics import Several, accumulate
 from emstream.errors import InputError
 
 # A pure function of a tile. What it returns may live in the scratch, so callers fold or copy it at once.
@@ -48,7 +48,7 @@ class Pass:
 
 
 @dataclass(frozen=True)
-class Study:
+class OnSample:
     """Call a function on a sample of the rows, held in memory."""
 
     function: Callable[[Tile], Any]
@@ -79,7 +79,7 @@ class SideBySide:
     kernels: tuple[Kernel, ...]
 
     def __call__(self, tile: Tile, scratch: Scratch) -> Several:
-        return Several(tuple(fold(None, kernel(tile, scratch)) for kernel in self.kernels))
+        return Several(tuple(accumulate(None, kernel(tile, scratch)) for kernel in self.kernels))
 
 
 def side_by_side(passes: list[Pass]) -> Pass:
@@ -128,7 +128,7 @@ class SummariseBlock(_OverTiles):
     def __call__(self, block: slice, scratch: Scratch) -> Any:
         total = None
         for part in self._results(block, scratch, self.by_columns):
-            total = fold(total, part)
+            total = accumulate(total, part)
             del part  # or two tiles' statistics would be alive at once
         return total
 
@@ -153,7 +153,7 @@ class MapBlock(_OverTiles):
 
 
 @dataclass(frozen=True, eq=False)
-class StudySample:
+class SampleJob:
     dataset: Dataset
     function: Callable[[Tile], Any]
     rows: Array

@@ -7,6 +7,7 @@ import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, is_sparse
 from emstream.errors import InputError
+from emstream.options import named
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,9 @@ class Preprocessing:
         if not self.changes_values:
             return values
         if is_sparse(values) and self.missing_value == 0:
-            raise InputError("In sparse data zeros are values, so --missing-value cannot be 0. Drop the option.")
+            raise InputError(
+                f"In sparse data zeros are values, so {named('missing_value')} cannot be 0. Drop the option."
+            )
         stored = values.data if is_sparse(values) else values
         exact = np.float64 if self.normalize_total or self.log1p else np.result_type(stored.dtype, np.float32)
         cells = scratch.take("preprocessed", stored.shape, exact)
@@ -81,6 +84,8 @@ def _refuse_log_of_negative(values: Matrix, cells: Array, first_row: int) -> Non
     if (cells <= -1).any():
         rows, columns = (values <= -1).nonzero()
         raise InputError(
-            f"--log1p needs values above -1, but row {first_row + rows[0]}, column {columns[0]} (counting from 0) "
-            f"holds {values[rows[0], columns[0]]:g}. Drop --log1p, or choose the raw counts with --dataset."
+            f"{named('log1p')} needs values above -1, but row {first_row + rows[0]}, "
+            f"column {columns[0]} (counting from 0) "
+            f"holds {values[rows[0], columns[0]]:g}. "
+            f"Drop {named('log1p')}, or choose the raw counts with {named('dataset')}."
         )

@@ -14,19 +14,34 @@ from emstream.arrays import Array
 
 
 class Record(ABC):  # noqa: B024
-    """A dataclass of numbers, text, arrays, tuples, lists and other records. Its name and fields are stored."""
+    """A dataclass of numbers, text, arrays, tuples, lists and other records.
+
+    A checkpoint holds it under the name that its class line gives, `class Lanczos(Stage, stored_as="Accelerated")`,
+    which never changes. A field that is added later needs a default, and one that is renamed goes into
+    `former_fields`, as `{"old": "new"}`. Base classes need no name.
+    """
 
     kinds: ClassVar[dict[str, type["Record"]]] = {}
+    stored_as: ClassVar[str | None] = None
+    former_fields: ClassVar[Mapping[str, str]] = {}
 
-    def __init_subclass__(cls) -> None:
-        Record.kinds[cls.__name__] = cls
+    def __init_subclass__(cls, stored_as: str | None = None, former_fields: Mapping[str, str] | None = None) -> None:
+        cls.stored_as, cls.former_fields = stored_as, former_fields or {}
+        if stored_as is None:
+            return
+        other = Record.kinds.get(stored_as, cls)
+        if (other.__module__, other.__qualname__) != (cls.__module__, cls.__qualname__):  # a module may be reloaded
+            raise TypeError(f"{cls.__qualname__} and {other.__qualname__} are both stored as {stored_as!r}.")
+        Record.kinds[stored_as] = cls
 
 
 def encode(value: Any, arrays: dict[str, Array]) -> Any:
     """A JSON value for `value`, whose arrays are added to `arrays`."""
     if isinstance(value, Record) and dataclasses.is_dataclass(value):
+        if value.stored_as is None:
+            raise TypeError(f"{type(value).__qualname__} has no stored name. Add stored_as to its class line.")
         fields = {item.name: encode(getattr(value, item.name), arrays) for item in dataclasses.fields(value)}
-        return {"record": type(value).__name__, "fields": fields}
+        return {"record": value.stored_as, "fields": fields}
     if isinstance(value, np.ndarray):
         name = next((name for name, known in arrays.items() if known is value), f"array{len(arrays)}")
         arrays[name] = value
@@ -40,7 +55,8 @@ def decode(value: Any, arrays: Mapping[str, Array]) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return Record.kinds[value["record"]](**{name: decode(item, arrays) for name, item in value["fields"].items()})
+        kind, fields = Record.kinds[value["record"]], value["fields"]
+        return kind(**{kind.former_fields.get(name, name): decode(item, arrays) for name, item in fields.items()})
     if "array" in value:
         return _laid_out(arrays[value["array"]], value["strides"])
     if "scalar" in value:

@@ -20,7 +20,7 @@ class Statistics(Record):
         """A float64 copy that shares no memory with this one."""
 
     @abstractmethod
-    def absorb(self, other: Self) -> Self:
+    def merge(self, other: Self) -> Self:
         """The summary of these rows followed by `other`'s. It may reuse this object's arrays, never `other`'s."""
 
 
@@ -28,14 +28,16 @@ class Sums(Statistics):
     """A dataclass that merges field by field: arrays and numbers add, and nested statistics merge."""
 
     def copy(self) -> Self:
-        return type(self)(*(fold(None, value) for value in _values(self)))
+        return type(self)(*(accumulate(None, value) for value in _values(self)))
 
-    def absorb(self, other: Self) -> Self:
-        return type(self)(*(fold(ours, theirs) for ours, theirs in zip(_values(self), _values(other), strict=True)))
+    def merge(self, other: Self) -> Self:
+        return type(self)(
+            *(accumulate(ours, theirs) for ours, theirs in zip(_values(self), _values(other), strict=True))
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Several(Sums):
+class Several(Sums, stored_as="Several"):
     """The statistics of several kernels that shared a pass."""
 
     parts: tuple[Any, ...]
@@ -45,14 +47,14 @@ def _values(record: Any) -> list[Any]:
     return [getattr(record, item.name) for item in dataclasses.fields(record)]
 
 
-def fold(total: Any, part: Any) -> Any:
+def accumulate(total: Any, part: Any) -> Any:
     """`total` with `part` merged in. The caller gives up `total`; `part` is left as it is."""
     if part is None:
         return total
     if isinstance(part, Statistics):
-        return part.copy() if total is None else total.absorb(part)
+        return part.copy() if total is None else total.merge(part)
     if isinstance(part, tuple):
-        return tuple(fold(ours, theirs) for ours, theirs in zip(total or (None,) * len(part), part, strict=True))
+        return tuple(accumulate(ours, theirs) for ours, theirs in zip(total or (None,) * len(part), part, strict=True))
     if total is None:
         return part.astype(np.float64) if isinstance(part, np.ndarray) else float(part)
     total += part if isinstance(part, np.ndarray) else float(part)
@@ -60,7 +62,7 @@ def fold(total: Any, part: Any) -> Any:
 
 
 @dataclass(eq=False)
-class MergeTree(Record):
+class Accumulator(Record, stored_as="MergeTree"):
     """Blocks merge left to right in groups of FAN_IN, those groups likewise, and so on up.
 
     The tree depends only on the number of blocks, so threads, a cluster and a resumed run all round alike. A whole
@@ -90,7 +92,7 @@ class MergeTree(Record):
 
 
 def _join(left: Any, right: Any) -> Any:
-    return right if left is None else fold(left, right)
+    return right if left is None else accumulate(left, right)
 
 
 def tree_depth(blocks: int) -> int:

@@ -3,10 +3,10 @@
 import dataclasses
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,53 +15,37 @@ from emstream.errors import ConvergenceWarning, HeywoodWarning, InputError
 from emstream.estimators.attributes import Fitted
 from emstream.estimators.inputs import Input, open_blocks, reading
 from emstream.estimators.messages import log, python_errors, warn
+from emstream.estimators.parameters import with_parameters
 from emstream.estimators.protocol import Parameters
 from emstream.models.model import Model
-from emstream.models.remarks import convergence_message, heywood_message
-from emstream.options import FitOptions, ReadOptions, Resources
-from emstream.outputs.target import Location
+from emstream.models.notices import convergence_message, heywood_message
+from emstream.options import FitOptions, ModelKind, ReadOptions, Resources, options_in
+from emstream.outputs.publishing.target import Location
 from emstream.sources.remote import is_url
 from emstream.workflows.check import Check, check
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 from emstream.workflows.update import Queue, Stream, fit_blocks, options_of, update
 
-RENAMED = {"k": "n_components", "clusters": "n_clusters", "restarts": "n_init", "seed": "random_state"}
 USE_PARAMETERS = {"whiten": bool, "nearest": bool, "reject": float}  # these act after the fit, and are saved with it
 
 
-@dataclass(eq=False, repr=False)
+@with_parameters
 class Estimator(Parameters, Fitted):
     n_components: int | float | str | None = None
     _: dataclasses.KW_ONLY
-    solver: str = FitOptions.solver
-    tol: float = FitOptions.tol
-    max_passes: int = FitOptions.max_passes
     max_iter: int | None = None
     random_state: int | np.random.RandomState | np.random.Generator | None = None
-    init: "Estimator | Location | None" = None
-    missing: str = FitOptions.missing
-    missing_value: float | None = None
-    standardize: bool = False
-    center: bool = True
-    normalize_total: float | None = None
-    log1p: bool = False
-    feature_weight: Any = None
-    feature_mask: Any = None
-    memory: str | int | None = None
-    threads: int | None = None
-    workers: int | None = None
-    dashboard: bool = False
-    scheduler: str | None = None
-    scheduler_file: str | None = None
-    client: Any = None
-    checkpoint: Location | None = None
-    checkpoint_every: float = Resources.checkpoint_every
-    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 
-    _kind: ClassVar[str]
+    _kind: ClassVar[ModelKind]
     _inputs = ()  # paths that no output may replace
     _model_file = None  # the one it was loaded from, which only `save` may replace
+
+    if TYPE_CHECKING:  # `with_options` adds a field for each option
+
+        def __init__(self, *sizes: Any, **options: Any) -> None: ...
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
@@ -112,8 +96,7 @@ class Estimator(Parameters, Fitted):
 
     def _options(self, y: Any = None, sample_weight: Any = None) -> FitOptions:
         params = self.get_params()
-        names = {item.name: RENAMED.get(item.name, item.name) for item in dataclasses.fields(FitOptions)}
-        chosen = {option: params[name] for option, name in names.items() if name in params}
+        chosen = {each.name: params[each.parameter] for each in options_in(FitOptions) if each.parameter in params}
         if self.max_iter is not None and self.max_passes != FitOptions.max_passes:
             raise InputError("max_iter is another name for max_passes. Give only one of them.")
         chosen |= {
@@ -140,7 +123,7 @@ class Estimator(Parameters, Fitted):
             if isinstance(event, Notice) and notices is not None:
                 notices.append(event.text)
 
-        resources = Resources(**{item.name: getattr(self, item.name) for item in dataclasses.fields(Resources)})
+        resources = Resources(**{each.name: getattr(self, each.parameter) for each in options_in(Resources)})
         context = Context(ReadOptions(storage_options=self.storage_options), resources, listen)
         return context.protecting(*self._inputs, self._model_file)
 

@@ -1,7 +1,7 @@
 """Classification by one density model for each class."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +12,9 @@ from emstream.estimators.density import row_values, row_weights
 from emstream.estimators.inputs import Input
 from emstream.estimators.messages import DataConversionWarning, warn
 from emstream.estimators.mixtures import Predictor
+from emstream.estimators.parameters import with_options
 from emstream.models.model import Model
-from emstream.options import FitOptions
+from emstream.options import FitOptions, ModelKind, named
 from emstream.sources.joined import JoinedSource
 from emstream.sources.objects.values import plain_values
 from emstream.text import listed
@@ -23,7 +24,7 @@ from emstream.workflows.fit import fitting
 _ABSENT = 1e-30  # the weight of the rows that stand in for a class until it is seen
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_options(*ModelKind)
 class DensityClassifier(Predictor):
     """Bayes's rule over one density for each class, all fitted in the same passes.
 
@@ -33,8 +34,6 @@ class DensityClassifier(Predictor):
     """
 
     model: str = "ppca"
-    noise: str = FitOptions.noise
-    rotation: str | None = None
 
     _estimator_type = "classifier"
 
@@ -61,7 +60,7 @@ class DensityClassifier(Predictor):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of the labelled rows that `predict` gets right."""
         with self._reading(X) as given:
-            labels, weights = row_values(given, self._labels(y), "--labels"), row_weights(given, sample_weight)
+            labels, weights = row_values(given, self._labels(y), named("labels")), row_weights(given, sample_weight)
             predicted = apply.predict(self.model_, given.source, given.nearby, reject=self.reject)["label"]
         labelled = (labels == labels) & (labels != "")
         if (labels.dtype.kind in "biuf") != (predicted.dtype.kind in "biuf") or not weights[labelled].any():
@@ -69,9 +68,9 @@ class DensityClassifier(Predictor):
         return float(np.average((predicted == labels)[labelled], weights=weights[labelled]))
 
     @property
-    def _kind(self) -> str:  # type: ignore[override]
-        mixtures = {"pca": "mppca", "spca": "mppca", "ppca": "mppca", "fa": "mfa"}
-        return self.model if self.n_clusters == 1 else mixtures.get(self.model, self.model)
+    def _kind(self) -> ModelKind:  # type: ignore[override]
+        kind = FitOptions(model=self.model).model  # type: ignore[arg-type]
+        return kind if self.n_clusters == 1 else kind.with_clusters
 
     def _labels(self, y: Any) -> Any:
         if y is None:
@@ -88,7 +87,7 @@ class DensityClassifier(Predictor):
 
 def _first_batch(given: Input, options: FitOptions, classes: Any) -> Model:
     """A class that the batch lacks starts as a copy of the whole batch, with next to no weight."""
-    source, labels = given.source, row_values(given, options.labels, "--labels")
+    source, labels = given.source, row_values(given, options.labels, named("labels"))
     weights = row_weights(given, options.sample_weight)
     absent = labels[:0] if classes is None else np.setdiff1d(plain_values(classes), labels[weights > 0])
     if len(absent):

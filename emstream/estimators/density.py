@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,13 @@ from emstream.errors import InputError
 from emstream.estimators.base import Estimator, seed_of
 from emstream.estimators.inputs import Input, local
 from emstream.estimators.messages import python_errors
+from emstream.estimators.parameters import with_parameters
 from emstream.estimators.results import DOUBLE, Result, Workflow, computed
 from emstream.models.density import Density
 from emstream.models.model import Model
-from emstream.outputs.rows import output_format
-from emstream.outputs.target import Location
+from emstream.options import named
+from emstream.outputs.publishing.target import Location
+from emstream.outputs.rows.writers import output_format
 from emstream.sources.vectors import open_vector
 from emstream.workflows import apply
 from emstream.workflows.select import count_parameters
@@ -25,7 +27,7 @@ from emstream.workflows.select import count_parameters
 _EMPTY_ROW = 1e-12  # its log-likelihood is zero, but for the rounding of the clusters' weights
 
 
-@dataclass(eq=False, repr=False)
+@with_parameters
 class DensityEstimator(Estimator):
     """With `out`, a method streams what its command writes to that .h5, .zarr, .npy or .csv, and returns None."""
 
@@ -149,7 +151,7 @@ def row_values(given: Input, spec: Any, flag: str) -> Array:
 def row_weights(given: Input, sample_weight: Any) -> Array:
     if sample_weight is None:
         return np.ones(given.source.shape[0])
-    weights = row_values(given, sample_weight, "--sample-weight").astype(np.float64)
+    weights = row_values(given, sample_weight, named("sample_weight")).astype(np.float64)
     if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
         raise InputError("sample_weight must be finite, not negative, and not zero for every row.")
     return weights

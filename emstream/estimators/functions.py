@@ -7,22 +7,22 @@ from dataclasses import replace
 from typing import Any
 
 from emstream.errors import InputError
-from emstream.estimators.base import RENAMED, USE_PARAMETERS, Estimator
+from emstream.estimators.base import USE_PARAMETERS, Estimator
 from emstream.estimators.classifier import DensityClassifier
 from emstream.estimators.inputs import reading
 from emstream.estimators.linear import PCA, PPCA, FactorAnalysis
 from emstream.estimators.messages import python_errors
 from emstream.estimators.mixtures import MixtureFA, MixturePPCA
 from emstream.models.model import Model
-from emstream.options import MODEL_ALIASES, SOLVERS, FitOptions, ReadOptions
-from emstream.outputs.target import Location
+from emstream.options import OPTIONS, FitOptions, ModelKind, ReadOptions
+from emstream.outputs.publishing.target import Location
 from emstream.sources.remote import is_url
 from emstream.workflows import compare as comparing
 from emstream.workflows import demo as demonstrating
 from emstream.workflows import inspect as inspecting
 from emstream.workflows import select as selecting
-from emstream.workflows.companions import gather
-from emstream.workflows.provenance import saved_option
+from emstream.workflows.shared.companions import gather
+from emstream.workflows.shared.provenance import saved_option
 from emstream.workflows.update import options_of
 
 _CLASSES: dict[str, type[Estimator]] = {
@@ -49,13 +49,14 @@ def _saved_params(model: Model) -> dict[str, Any]:
     for name in ("tol", "max_passes", "restarts"):
         if type(value := saved_option(model, name)) is type(getattr(FitOptions, name)) and value > 0:
             values[name] = value
-    if (solver := saved_option(model, "solver")) in SOLVERS:
+    if (solver := saved_option(model, "solver")) in OPTIONS["solver"].value.choices:
         values["solver"] = solver
     settings = model.provenance.get("estimator")
     for name, kind in USE_PARAMETERS.items():
         if isinstance(settings, dict) and type(settings.get(name)) is kind:
             values[name] = settings[name]
-    return {RENAMED.get(name, name): value for name, value in values.items()}
+    values["model"] = str(model.kind)
+    return {OPTIONS[name].parameter if name in OPTIONS else name: value for name, value in values.items()}
 
 
 def select(
@@ -121,7 +122,7 @@ def demo(folder: Location = "emstream-demo", *, overwrite: bool = False, **param
 
 
 def _estimator(model: str, labelled: bool, params: Mapping[str, Any]) -> Estimator:
-    kind = MODEL_ALIASES.get(model, model)
-    if kind not in _CLASSES:
-        raise InputError(f"model is {model!r}, but must be one of {', '.join(_CLASSES)}.")
+    if not OPTIONS["model"].value.accepts(model):
+        raise InputError(f"model is {model!r}, but must be one of {', '.join(ModelKind)}.")
+    kind = ModelKind(model)
     return (DensityClassifier(model=kind) if labelled else _CLASSES[kind]()).set_params(**params)

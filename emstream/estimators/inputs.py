@@ -8,14 +8,14 @@ from typing import Any
 
 from emstream.errors import InputError
 from emstream.estimators.messages import python_errors
-from emstream.estimators.stored import OpenedArray
+from emstream.estimators.opened_array import OpenedArray
 from emstream.models.model import Model
 from emstream.options import ReadOptions, Resources
 from emstream.sources.in_memory import is_instance
 from emstream.sources.opening import open_source
 from emstream.sources.source import IN_MEMORY, Source
-from emstream.workflows.context import Context
-from emstream.workflows.reading import opened
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.reading import opened
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The models of one subspace."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,17 +8,19 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.estimators.minka import likeliest_rank
+from emstream.estimators.parameters import with_options, with_parameters
 from emstream.estimators.transformer import Transformer, twice_readable
 from emstream.models.assembly import unbiasing
-from emstream.models.linear import orthonormal_in_order, signs
+from emstream.models.linalg import orthonormal_in_order, signs
 from emstream.models.model import Model
-from emstream.options import FitOptions
+from emstream.options import FitOptions, ModelKind
 
 _MOST_REPEATS = 1024  # large weights must not turn n_components=None into a p x p matrix
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_parameters
 class _Subspace(Transformer):
+    _: KW_ONLY
     copy: bool = True  # like the other parameters marked so, accepted for scikit-learn's sake and unused
 
     def _finished(self, model: Model, options: FitOptions) -> Model:
@@ -55,7 +57,7 @@ def _with_null_axes(model: Model, count: int) -> Model:
     )
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_options(ModelKind.PCA)
 class PCA(_Subspace):
     """Principal component analysis of data of any size, with or without gaps.
 
@@ -72,7 +74,7 @@ class PCA(_Subspace):
     power_iteration_normalizer: str = "auto"  # unused
     batch_size: int | None = None  # unused
 
-    _kind = "pca"
+    _kind = ModelKind.PCA
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
@@ -112,7 +114,7 @@ class PCA(_Subspace):
         )
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_options(ModelKind.PPCA)
 class PPCA(_Subspace):
     """Probabilistic PCA: y = W x + mean + noise of one variance, by maximum likelihood.
 
@@ -120,10 +122,10 @@ class PPCA(_Subspace):
     the options of `emstream fit`, with underscores.
     """
 
-    _kind = "ppca"
+    _kind = ModelKind.PPCA
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_options(ModelKind.FA)
 class FactorAnalysis(_Subspace):
     """Factor analysis: y = W x + mean + noise with a variance for each feature, by maximum likelihood.
 
@@ -131,9 +133,7 @@ class FactorAnalysis(_Subspace):
     The other parameters are the options of `emstream fit`, with underscores.
     """
 
-    rotation: str | None = None
-    n_init: int = FitOptions.restarts
     svd_method: str = "randomized"  # unused
     iterated_power: int = 3  # unused
 
-    _kind = "fa"
+    _kind = ModelKind.FA

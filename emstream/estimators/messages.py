@@ -1,9 +1,7 @@
 """Errors, warnings and notices as a Python caller meets them: with parameters' names, and scikit-learn's classes."""
 
-import dataclasses
 import functools
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,23 +10,10 @@ from typing import Any
 
 from emstream.engine.events import Event, Notice, PassFinished
 from emstream.errors import EmstreamError
-from emstream.options import MISSING, MODELS, SOLVERS, FitOptions, ReadOptions, Resources
+from emstream.spelling import Caller, spelled
 from emstream.text import printable
 
 _LOGGER = logging.getLogger("emstream")
-_OPTIONS = [item.name for record in (FitOptions, ReadOptions, Resources) for item in dataclasses.fields(record)]
-_PARAMETERS = {f"--{name.replace('_', '-')}": name for name in (*_OPTIONS, "holdout", "reject")} | {
-    "k (n_components)": "n_components",
-    "-k": "n_components",
-    "--clusters": "n_clusters",
-    "--labels": "y",
-    "--no-center": "center=False",
-    "--overwrite": "overwrite=True",
-    "--restarts": "n_init",
-    "--seed": "random_state",
-}
-_CHOICE = re.compile(rf"--(model|solver|missing) ({'|'.join((*MODELS, *SOLVERS, *MISSING))})\b")
-_FLAG = re.compile(r"(?<!\S)(k \(n_components\)|--?[a-z][a-z0-9-]*)(?=[,.;:]?(?:\s|$))")
 
 
 class NotFittedError(EmstreamError, ValueError, AttributeError):
@@ -40,8 +25,7 @@ class DataConversionWarning(UserWarning):
 
 
 def in_python_words(text: str) -> str:
-    text = _CHOICE.sub(r"\1='\2'", text).replace(", or drop --from-scores", "")
-    return _FLAG.sub(lambda flag: _PARAMETERS.get(flag[0], flag[0]), text)
+    return spelled(text, Caller.PYTHON)
 
 
 @contextmanager
@@ -49,7 +33,7 @@ def python_errors() -> Iterator[None]:
     try:
         yield
     except EmstreamError as error:
-        error.args = tuple(in_python_words(part) if isinstance(part, str) else part for part in error.args)
+        error.respell(Caller.PYTHON)
         raise
 
 

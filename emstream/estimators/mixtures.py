@@ -1,25 +1,25 @@
 """The models of several clusters, each with a subspace of its own."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any
 
 from emstream.arrays import Array
 from emstream.estimators.density import DensityEstimator, require_room_for
+from emstream.estimators.parameters import with_options, with_parameters
 from emstream.estimators.results import DOUBLE, Result, along
 from emstream.estimators.transformer import Transformer, twice_readable
 from emstream.models.rowwise import Predict
-from emstream.options import FitOptions
-from emstream.outputs.target import Location
+from emstream.options import ModelKind
+from emstream.outputs.publishing.target import Location
 from emstream.workflows import apply
 
 
-@dataclass(eq=False, repr=False)
+@with_parameters
 class Predictor(DensityEstimator):
     n_components: int | float | str | None = 1
     n_clusters: int = 1
     _: KW_ONLY
-    n_init: int = FitOptions.restarts
     reject: float | None = None
 
     @property
@@ -55,7 +55,7 @@ class Predictor(DensityEstimator):
         return self._applied(partial(apply.predict, model, reject=self.reject), X, out, overwrite, result)
 
 
-@dataclass(eq=False, repr=False)
+@with_parameters
 class _Mixture(Predictor, Transformer):
     n_clusters: int = 2
     _: KW_ONLY
@@ -78,7 +78,7 @@ class _Mixture(Predictor, Transformer):
         return self.fit(twice_readable(X), y, sample_weight).predict(X)
 
 
-@dataclass(eq=False, repr=False)
+@with_options(ModelKind.MPPCA)
 class MixturePPCA(_Mixture):
     """A mixture of `n_clusters` probabilistic PCAs, each of `n_components` dimensions.
 
@@ -86,10 +86,10 @@ class MixturePPCA(_Mixture):
     The other parameters are the options of `emstream fit`, with underscores.
     """
 
-    _kind = "mppca"
+    _kind = ModelKind.MPPCA
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_options(ModelKind.MFA)
 class MixtureFA(_Mixture):
     """A mixture of `n_clusters` factor analysers, each of `n_components` factors.
 
@@ -97,6 +97,4 @@ class MixtureFA(_Mixture):
     The other parameters are the options of `emstream fit`, with underscores.
     """
 
-    noise: str = FitOptions.noise
-
-    _kind = "mfa"
+    _kind = ModelKind.MFA

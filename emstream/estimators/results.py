@@ -12,13 +12,13 @@ from emstream.estimators.inputs import Input, is_location, is_xarray
 from emstream.estimators.labels import as_pandas, as_xarray
 from emstream.models.rowwise import Arrays
 from emstream.options import Resources
-from emstream.outputs.target import Location
+from emstream.outputs.publishing.target import Location
 from emstream.sources.dense import DenseSource
 from emstream.sources.grid import ArrayGrid
 from emstream.sources.in_memory import is_instance
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.opening import open_source
-from emstream.workflows.context import Context
+from emstream.workflows.shared.context import Context
 
 Workflow: TypeAlias = Callable[[Any, Context, Location | None], Arrays]
 

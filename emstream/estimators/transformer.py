@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,20 +13,22 @@ from emstream.errors import InputError
 from emstream.estimators.density import DensityEstimator, finish
 from emstream.estimators.inputs import is_location, is_xarray, reading
 from emstream.estimators.messages import python_errors
+from emstream.estimators.opened_array import open_array
+from emstream.estimators.parameters import with_parameters
 from emstream.estimators.results import Result, along
-from emstream.estimators.stored import open_array
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays
-from emstream.outputs.target import Location
+from emstream.outputs.publishing.target import Location
 from emstream.sources.in_memory import is_instance
 from emstream.workflows import apply
-from emstream.workflows.context import Context
+from emstream.workflows.shared.context import Context
 
 _CONTAINERS = ("default", "pandas", "polars")
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
+@with_parameters
 class Transformer(DensityEstimator):
+    _: KW_ONLY
     whiten: bool = False
 
     def transform(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:

@@ -13,17 +13,17 @@ from emstream.jobs.job import Job, Place
 from emstream.jobs.journal import Journal, facts_of
 from emstream.models.model import Model
 from emstream.options import FitOptions
-from emstream.outputs.rows import output_format
+from emstream.outputs.rows.writers import output_format
 from emstream.sources.remote import redact
 from emstream.sources.source import Source
 from emstream.workflows.apply import transform
-from emstream.workflows.companions import Inputs, files_named, gather
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fitting, model_bytes
 from emstream.workflows.inspect import plan_of, summary
-from emstream.workflows.provenance import provenance
-from emstream.workflows.reading import opened
-from emstream.workflows.resuming import holding
+from emstream.workflows.shared.companions import Inputs, files_named, gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.provenance import provenance
+from emstream.workflows.shared.reading import opened
+from emstream.workflows.shared.resuming import holding
 
 
 def attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> str:

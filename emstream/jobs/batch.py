@@ -16,7 +16,7 @@ from emstream.jobs.claims import make_dated_folders
 from emstream.jobs.job import InvalidJobError, Job, lies_in, load_job
 from emstream.jobs.journal import Journal, Log
 from emstream.jobs.placeholders import Environment
-from emstream.outputs.target import Location, claim
+from emstream.outputs.publishing.target import Location, claim
 
 _WORST_FIRST = (130, 143, 1, 2, 3, 75, 0)
 _logger = logging.getLogger("emstream.jobs")

@@ -11,12 +11,12 @@ from emstream.engine.checkpoint import is_checkpoint
 from emstream.engine.signals import signals_held
 from emstream.errors import InputError
 from emstream.jobs.job import Job, Place, lies_in
-from emstream.outputs.ownership import is_an_input, is_ours, not_ours
-from emstream.outputs.publish import hidden_stem
-from emstream.outputs.target import Location, Target
+from emstream.outputs.publishing.ownership import is_an_input, is_ours, not_ours
+from emstream.outputs.publishing.publish import hidden_stem
+from emstream.outputs.publishing.target import Location, Target
 from emstream.sources.locations import expand
 from emstream.sources.remote import is_url
-from emstream.workflows.context import Context
+from emstream.workflows.shared.context import Context
 
 
 @dataclass(frozen=True)

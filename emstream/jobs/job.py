@@ -5,7 +5,6 @@ import datetime
 import glob
 import importlib.util
 import os
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +13,13 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.jobs.document import read_document
 from emstream.jobs.placeholders import Environment, any_date, dated, undated_folder
-from emstream.jobs.schema import ARRAYS, MOST_PROBLEMS, OUTPUTS, missing, settings_of
+from emstream.jobs.schema import ARRAYS, MOST_PROBLEMS, OUTPUTS, PATHS, missing, settings_of
 from emstream.options import FitOptions, ReadOptions, Resources
-from emstream.outputs.groups import local_path
-from emstream.outputs.rows import output_format
+from emstream.outputs.containers.groups import local_path
+from emstream.outputs.rows.writers import output_format
 from emstream.sources.remote import is_url, redact
 from emstream.text import listed
 
-_PATHS = ("init", "previous", "scheduler_file", "checkpoint", *OUTPUTS)
 _RIVALS = ({"workers", "scheduler", "scheduler_file"}, {"sample_axes", "transpose"})  # an override drops the others
 
 
@@ -118,7 +116,7 @@ def _noting(problems: list[str], wording: Callable[[str], str]) -> Iterator[None
     try:
         yield
     except InputError as error:
-        problems.append(wording(str(error)))
+        problems.append(wording(f"{error}"))
 
 
 def _placed(settings: dict[str, Any], folder: str, moment: datetime.datetime, problems: list[str]) -> dict[str, Any]:
@@ -127,7 +125,7 @@ def _placed(settings: dict[str, Any], folder: str, moment: datetime.datetime, pr
         with _noting(problems, f"{key} {{}}".format):
             if key == "data" and value:
                 value = [_place(text, folder, moment) for text in value]
-            elif isinstance(value, str) and key in (*_PATHS, *ARRAYS):
+            elif isinstance(value, str) and key in PATHS:
                 value = _place(value, folder, moment)
             elif isinstance(value, str) and key == "dataset":
                 value = dated(value, moment)
@@ -178,14 +176,9 @@ def _plain(key: str, value: object) -> object:
 
 
 def _built(kind: type, plain: Mapping[str, Any], problems: list[str]) -> Any:
-    with _noting(problems, _flags_as_keys):
+    with _noting(problems, str):
         return kind(**{item.name: plain[item.name] for item in dataclasses.fields(kind) if item.name in plain})
     return None
-
-
-def _flags_as_keys(text: str) -> str:
-    text = re.sub(r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), text)
-    return f"memory: {text}" if "is not a size" in text else text
 
 
 def _output_problems(settings: Mapping[str, Any]) -> list[str]:

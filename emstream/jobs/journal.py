@@ -14,6 +14,7 @@ from emstream.engine.machine import peak_memory
 from emstream.errors import NOT_CONVERGED, BusyError, EmstreamError, Interrupted
 from emstream.jobs.placeholders import Environment
 from emstream.sources.remote import redact
+from emstream.spelling import Caller, spelled
 from emstream.text import format_bytes, printable
 from emstream.version import VERSION
 
@@ -56,6 +57,7 @@ class Journal:
         self._facts |= facts
 
     def say(self, text: str, level: str = "INFO") -> None:
+        text = spelled(text, Caller.JOB)
         if text not in self._facts["notices"]:
             self._facts["notices"].append(text)
             self._write(level, text)
@@ -108,7 +110,7 @@ def _now() -> str:
 
 def _explained(error: BaseException) -> str:
     if isinstance(error, EmstreamError | Interrupted):
-        return str(error)
+        return spelled(f"{error}", Caller.JOB)
     if isinstance(error, MemoryError):
         return "The memory ran out. Set `memory` to a size that this process may really use."
     if isinstance(error, OSError):

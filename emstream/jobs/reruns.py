@@ -11,17 +11,17 @@ from emstream.jobs.job import Job, Place
 from emstream.jobs.journal import Journal
 from emstream.models.model import Model
 from emstream.options import FitOptions
-from emstream.outputs.model_file import is_model_file
-from emstream.outputs.publish import tree
-from emstream.outputs.rows import read_output_attrs
+from emstream.outputs.model_file.files import is_model_file
+from emstream.outputs.publishing.publish import tree
+from emstream.outputs.rows.writers import read_output_attrs
 from emstream.sources.locations import expand
 from emstream.sources.matching import disagreement
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
-from emstream.workflows.companions import Inputs
 from emstream.workflows.compare import Comparison, compare, signed_like
-from emstream.workflows.context import Context
-from emstream.workflows.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, saved_option
+from emstream.workflows.shared.companions import Inputs
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, saved_option
 
 SIGNATURE = "job_digest"  # in a model's provenance
 _EFFORT = ("tol", "max_passes", "solver", *ARRAY_OPTIONS)  # options that may change without spoiling a warm start

@@ -1,7 +1,6 @@
 """The keys of a job file and the type of each. Every problem in a file is reported at once."""
 
 import difflib
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 
 from emstream.errors import InputError
 from emstream.jobs.placeholders import Environment
-from emstream.options import MISSING, MODEL_ALIASES, MODELS, NOISE, ROTATIONS, SOLVERS
+from emstream.options import OPTIONS, values
 from emstream.sources.remote import redact
 
 MOST_PROBLEMS = 20  # that are explained; the rest are only counted
@@ -30,52 +29,36 @@ def _choice(*names: str) -> _Kind:
     return _Kind(Annotated[str, Field(pattern=f"^({'|'.join(names)})$")], f"one of {', '.join(names)}")
 
 
-def _axes(value: int | str | list[int | str]) -> tuple[int | str, ...]:
-    words = value if isinstance(value, list) else map(str.strip, str(value).split(","))
-    return tuple(int(word) if re.fullmatch(r"-?\d+", str(word)) else word for word in words)
-
-
 def _listed(value: str | list[str]) -> list[str]:
     return [value] if isinstance(value, str) else value
 
 
 _Name = Annotated[str, Field(pattern=r"^[^\x00-\x1f]+$")]
-_FLAG = _Kind(bool, "true or false")
-_COUNT = _Kind(int, "a whole number")
-_NUMBER = _Kind(float, "a number")
-_TEXT = _Kind(_Name, "text in quotes")
-_PATH = _Kind(_Name, "a path in quotes (single quotes, if it has backslashes)")
-_ARRAY = _Kind(_Name, "the name of an array or column, a file, or FILE:NAME, in quotes")
 
+
+def _kind_of(value: values.Value) -> _Kind:
+    if value.choices:
+        return _choice(*value.choices)
+    plain_text = value.job_type is str and value.parse is str
+    return _Kind(_Name if plain_text else _then(value.job_type, value.parse), value.job_wanted or value.wanted)
+
+
+_IN_TABLE = {name: each for name, each in OPTIONS.items() if each.value.job_type is not None}
 OUTPUTS = ("outputs.model", "outputs.scores", "outputs.report", "outputs.record")
-ARRAYS = ("sample_weight", "feature_weight", "feature_mask", "labels")
-KEYS = {
+ARRAYS = tuple(name for name, each in OPTIONS.items() if each.value is values.ARRAY)
+PATHS = (*(name for name, each in OPTIONS.items() if each.value.is_path), "previous", *OUTPUTS)
+KEYS = {name: _kind_of(each.value) for name, each in _IN_TABLE.items()} | {
     "data": _Kind(
         _then(_Name | Annotated[list[_Name], Field(min_length=1)], _listed),
         "a path, URL or glob in quotes (single quotes, if it has backslashes), or a list of them",
     ),
-    "k": _Kind(int | float, "a number of components like 10, or a share of the variance like 0.95"),
-    "model": _choice(*MODELS, *MODEL_ALIASES),
-    "solver": _choice(*SOLVERS),
-    "missing": _choice(*MISSING),
-    "noise": _choice(*NOISE),
-    "rotation": _choice(*ROTATIONS),
-    "sample_axes": _Kind(_then(int | _Name | list[int | _Name], _axes), 'axes like [0, 1] or "time"'),
-    "storage_options": _Kind(dict[str, Any], "a table"),
-    "delimiter": _Kind(_then(str, lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)), "text"),
-    "memory": _Kind(str | int, 'a size like "512MiB"'),
     "checkpoint": _Kind(Annotated[bool | _Name, Field(union_mode="left_to_right")], "a path, or false for none"),
     "max_drift": _Kind(Annotated[float, Field(gt=0, le=90)], "an angle in degrees, above 0 and at most 90"),
     "max_eigenvalue_change": _Kind(Annotated[float, Field(gt=0)], "a positive share, like 0.2 for 20%"),
-    **dict.fromkeys(("clusters", "restarts", "max_passes", "seed", "skip_rows", "threads", "workers"), _COUNT),
-    **dict.fromkeys(("missing_value", "normalize_total", "tol", "checkpoint_every"), _NUMBER),
-    **dict.fromkeys(("standardize", "center", "log1p", "transpose", "header", "row_labels", "dashboard"), _FLAG),
-    **dict.fromkeys(("warm_start", "keep_signs", "whiten", "overwrite"), _FLAG),
-    **dict.fromkeys(("dataset", "decimal", "encoding", "scheduler"), _TEXT),
-    **dict.fromkeys(("init", "previous", "scheduler_file", *OUTPUTS), _PATH),
-    **dict.fromkeys(ARRAYS, _ARRAY),
+    **dict.fromkeys(("warm_start", "keep_signs", "whiten", "overwrite"), _kind_of(values.FLAG)),
+    **dict.fromkeys(("previous", *OUTPUTS), _kind_of(values.PATH)),
 }
-_NEGATED = {f"no_{key}": key for key in ("standardize", "center", "header", "row_labels")}
+_NEGATED = {f"no_{name}": name for name, each in OPTIONS.items() if each.negatable}
 _ALIASES = {
     **_NEGATED,
     **dict.fromkeys(("input", "inputs"), "data"),

@@ -7,30 +7,31 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.preprocessing import Preprocessing
-from emstream.models.linear import signs, varimax
+from emstream.models.linalg import signs, varimax
 from emstream.models.model import FitReport, Model
-from emstream.models.moments import Frame, divide, widen
+from emstream.models.moments import divide, widen
+from emstream.models.scaling import Scaling
 from emstream.models.solution import Solution
-from emstream.options import FACTOR_MODELS, FitOptions
+from emstream.options import FitOptions
 from emstream.sources.layout import Features
 
 
 def assemble(
     solutions: Sequence[Solution],
-    frame: Frame,
+    scaling: Scaling,
     options: FitOptions,
     preprocessing: Preprocessing,
     features: Features,
     report: FitReport,
 ) -> Model:
-    """`frame` is that of all rows, on the columns that the feature mask keeps."""
-    moments, mask = frame.moments, preprocessing.feature_mask
+    """`scaling` is that of all rows, on the columns that the feature mask keeps."""
+    moments, mask = scaling.moments, preprocessing.feature_mask
     kept, width = (None, len(moments.count)) if mask is None else (np.flatnonzero(mask), len(mask))
     k = max(solution.axes.shape[1] for solution in solutions)
-    parts = [_cluster_arrays(solution, frame, k, options) for solution in solutions]
+    parts = [_cluster_arrays(solution, scaling, k, options) for solution in solutions]
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     seen, only = moments.count > 0, solutions[0] if len(solutions) == 1 else None
-    spare = None if only is None or only.spare is None or not len(only.spare) else frame.widen(only.spare)
+    spare = None if only is None or only.spare is None or not len(only.spare) else scaling.widen(only.spare)
     return Model(
         kind=options.model,
         weights=arrays["weights"] / arrays["weights"].sum(),
@@ -56,16 +57,16 @@ def assemble(
     )
 
 
-def _cluster_arrays(solution: Solution, pooled: Frame, k: int, options: FitOptions) -> dict[str, Array]:
+def _cluster_arrays(solution: Solution, pooled: Scaling, k: int, options: FitOptions) -> dict[str, Array]:
     """A feature that has no weight, or that this class never saw, keeps the mean of all rows and counts as noise."""
-    frame, gaussians, weight = solution.frame, solution.gaussians, solution.frame.moments.weight
+    scaling, gaussians, weight = solution.scaling, solution.gaussians, solution.scaling.moments.weight
     clusters, seen = len(gaussians.weights), pooled.moments.count > 0
     mean = np.tile(np.where(seen, pooled.moments.mean * options.center, np.nan), (clusters, 1))
-    mean[:, frame.live] = frame.origin + gaussians.mean / frame.gain if options.center else 0.0
+    mean[:, scaling.live] = scaling.origin + gaussians.mean / scaling.gain if options.center else 0.0
     noise = np.where(seen, gaussians.noise[:, :1], np.nan)
-    if options.model in FACTOR_MODELS:
+    if not options.model.isotropic:
         noise = np.where(pooled.widen(pooled.variance) > 0, pooled.widen(pooled.variance), noise)
-    noise[:, frame.live] = gaussians.noise
+    noise[:, scaling.live] = gaussians.noise
     flips = signs(solution.axes)[..., None]
     loadings = gaussians.loadings * flips
     if options.rotation:
@@ -75,8 +76,8 @@ def _cluster_arrays(solution: Solution, pooled: Frame, k: int, options: FitOptio
         "weights": weight * gaussians.weights,
         "mean": mean,
         "noise": noise,
-        "components": _padded(frame.widen(solution.axes * flips), k) + 0.0,  # adding zero turns -0.0 into 0.0
-        "loadings": _padded(frame.widen(loadings), k) + 0.0,
+        "components": _padded(scaling.widen(solution.axes * flips), k) + 0.0,  # adding zero turns -0.0 into 0.0
+        "loadings": _padded(scaling.widen(loadings), k) + 0.0,
         "variance": _padded(solution.variances * unbiasing(weight), k),
         "ratio": _padded(divide(solution.variances, solution.total_variance[:, None]), k),
     }

@@ -27,7 +27,7 @@ class Coder:
     def of(cls, model: Model, whiten: bool = False) -> "Coder":
         """Whitened scores have unit variance, with divisor n - 1, or are zero where there is no variance."""
         density = Density.of(model)
-        if model.kind == "pca":
+        if not model.kind.probabilistic:
             axes = model.components[..., density.live]
             deviations = np.sqrt(model.explained_variance)[..., None] if whiten else np.ones(1)
             return cls(divide(axes, deviations), axes * deviations)

@@ -7,9 +7,10 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch
 from emstream.engine.dataset import Tile
-from emstream.models.gaussians import Gaussians, Inference, Posterior, Scaled
-from emstream.models.linear import row_norms
+from emstream.models.gaussians import Gaussians
+from emstream.models.linalg import row_norms
 from emstream.models.model import Model
+from emstream.models.posterior import Inference, Posterior, Scaled
 
 _CANCELLING = 1e4  # terms this much larger than a log density can leave it with a relative error of 1e-9
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.preprocessing import Preprocessing
-from emstream.options import FACTOR_MODELS, MIXTURES
+from emstream.options import ModelKind
 from emstream.sources.layout import Features
 
 
@@ -38,7 +38,7 @@ class FitReport:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    kind: str  # one of options.MODELS
+    kind: ModelKind
     weights: Array  # (M,)
     mean: Array  # (M, p); zero when the fit was not centred
     components: Array  # (M, k, p)
@@ -63,6 +63,13 @@ class Model:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     provenance: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values: source, options, versions
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", ModelKind(self.kind))
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        """Release 0.1.0 pickled the kind's name."""
+        vars(self).update(state, kind=ModelKind(state["kind"]))
+
     @property
     def n_clusters(self) -> int:
         return int(self.components.shape[0])
@@ -78,11 +85,11 @@ class Model:
     @property
     def is_mixture(self) -> bool:
         """Whether users see the leading cluster axis."""
-        return self.kind in MIXTURES or self.classes is not None
+        return self.kind.mixture or self.classes is not None
 
     @property
     def isotropic(self) -> bool:
-        return self.kind not in FACTOR_MODELS
+        return self.kind.isotropic
 
     @property
     def gain(self) -> Array:

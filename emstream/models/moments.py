@@ -1,4 +1,4 @@
-"""Each feature's count, mean and variance, and the frame (features, origin and units) that a fit works in."""
+"""Each feature's count, mean and variance."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ _SHIFT_BITS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnSums(Sums):
+class ColumnSums(Sums, stored_as="ColumnSums"):
     """Sums about a shift near the mean, so that nothing large cancels. Rows without any value do not count."""
 
     rows: float
@@ -35,7 +35,7 @@ class ColumnSums(Sums):
 
 
 @dataclass(frozen=True, eq=False)
-class Moments(Record):
+class Moments(Record, stored_as="Moments"):
     """Of the observed cells. The variance has divisor n."""
 
     weight: float
@@ -72,60 +72,6 @@ class Moments(Record):
         """The mean, rounded to a small part of the deviation. Counts then stay exact when it is subtracted."""
         step = np.ldexp(1.0, np.frexp(np.sqrt(self.variance))[1] - _SHIFT_BITS)
         return np.where(self.variance > 0, np.round(self.mean / step) * step, self.mean)
-
-
-@dataclass(frozen=True, eq=False)
-class Frame(Record):
-    """z = (y[live] - origin) * gain."""
-
-    moments: Moments  # of all columns
-    live: Array  # the features that were observed and have weight
-    gain: Array
-    centred: bool
-
-    @classmethod
-    def of(cls, moments: Moments, centred: bool, scale: Array | None, feature_weight: Array | None) -> "Frame":
-        gain = (moments.count > 0) * (1.0 if feature_weight is None else np.sqrt(feature_weight))
-        live = np.flatnonzero(gain)
-        return cls(moments, live, (gain if scale is None else gain / scale)[live], centred)
-
-    @property
-    def size(self) -> int:
-        return len(self.live)
-
-    @property
-    def columns(self) -> Array | None:
-        """The live features, or None when all are."""
-        return None if self.size == len(self.moments.count) else self.live
-
-    @property
-    def complete(self) -> bool:
-        return not self.moments.has_gaps[self.live].any()
-
-    @property
-    def origin(self) -> Array:
-        return self.moments.mean[self.live] if self.centred else np.zeros(self.size)
-
-    @property
-    def observed_share(self) -> Array:
-        share: Array = self.moments.count[self.live] / self.moments.weight
-        return share
-
-    @property
-    def variance(self) -> Array:
-        """Each live feature's mean square in z."""
-        mean = self.moments.mean[self.live] - self.origin
-        variance: Array = (self.moments.variance[self.live] + mean**2) * self.gain**2
-        return variance
-
-    @property
-    def log_jacobian(self) -> float:
-        """What turns a mean log-likelihood of z into one of y."""
-        return float(self.observed_share @ np.log(self.gain))
-
-    def widen(self, values: Array, fill: float = 0.0) -> Array:
-        """From live features to all, along the last axis."""
-        return widen(values, self.live, len(self.moments.count), fill)
 
 
 def widen(values: Array, columns: Array | None, width: int, fill: float = 0.0) -> Array:

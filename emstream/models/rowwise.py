@@ -14,10 +14,11 @@ from emstream.errors import InputError
 from emstream.models.centring import centre
 from emstream.models.coder import Coder
 from emstream.models.density import Density
-from emstream.models.gaussians import Gaussians, Inference, Posterior, Scaled
-from emstream.models.linear import row_norms
+from emstream.models.gaussians import Gaussians
+from emstream.models.linalg import row_norms
 from emstream.models.model import Model
 from emstream.models.moments import widen
+from emstream.models.posterior import Inference, Posterior, Scaled
 
 Arrays: TypeAlias = dict[str, Array]
 

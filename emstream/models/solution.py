@@ -1,4 +1,4 @@
-"""What every solver ends with: a model in its frame, and how it was read off a spectrum or fitted Gaussians."""
+"""What every solver ends with: a model in its scaling, and how it was read off a spectrum or fitted Gaussians."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.models.gaussians import Gaussians
-from emstream.models.linear import principal_axes
-from emstream.models.moments import Frame
+from emstream.models.linalg import principal_axes
+from emstream.models.scaling import Scaling
 
 # float64 sums resolve variances down to about this share of the total. Smaller eigenvalues are reported as zero, and
 # a smaller noise variance is raised to it.
@@ -18,7 +18,7 @@ _NOISE_FLOOR = 10 * RESOLUTION
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum(Record):
+class Spectrum(Record, stored_as="Spectrum"):
     """Leading eigenpairs of the covariance of z (divisor n): the k wanted ones, then any spare ones."""
 
     values: Array
@@ -32,8 +32,8 @@ class Spectrum(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Record):
-    frame: Frame
+class Solution(Record, stored_as="Solution", former_fields={"frame": "scaling"}):
+    scaling: Scaling
     gaussians: Gaussians
     axes: Array  # (M, k, p)
     variances: Array  # (M, k), divisor n
@@ -51,9 +51,9 @@ class Solution(Record):
         return self.residual, self.log_likelihood
 
 
-def from_spectrum(frame: Frame, spectrum: Spectrum, solver: str) -> Solution:
+def from_spectrum(scaling: Scaling, spectrum: Spectrum, solver: str) -> Solution:
     """The maximum-likelihood PPCA of complete data (Tipping and Bishop 1999, equations 3.12 and 3.13)."""
-    k, p, total = spectrum.k, frame.size, float(frame.variance.sum())
+    k, p, total = spectrum.k, scaling.size, float(scaling.variance.sum())
     values = np.where(spectrum.values > RESOLUTION * total, spectrum.values, 0.0)
     kept, axes = values[:k], spectrum.vectors[:k]
     left_over, floor = max(total - kept.sum(), 0.0), _NOISE_FLOOR * (total or 1.0)
@@ -63,7 +63,7 @@ def from_spectrum(frame: Frame, spectrum: Spectrum, solver: str) -> Solution:
     deviance += (kept / modelled).sum() + (left_over / noise if left_over > RESOLUTION * total else 0.0)
     measured = not np.isnan(spectrum.residuals).any()
     return Solution(
-        frame,
+        scaling,
         Gaussians.single(np.sqrt(modelled - noise)[:, None] * axes, noise),
         axes[None],
         kept[None],
@@ -71,14 +71,14 @@ def from_spectrum(frame: Frame, spectrum: Spectrum, solver: str) -> Solution:
         solver,
         spectrum.converged,
         residual=float(spectrum.residuals.max(initial=0.0)),
-        log_likelihood=frame.log_jacobian - deviance / 2 if measured else math.nan,
+        log_likelihood=scaling.log_jacobian - deviance / 2 if measured else math.nan,
         residuals=spectrum.residuals if measured else None,
         spare=np.sqrt(values[k:])[:, None] * spectrum.vectors[k:],
         floored=np.full((1, p), noise == floor and k < p),
     )
 
 
-def from_gaussians(frame: Frame, gaussians: Gaussians, solver: str, converged: bool, residual: float) -> Solution:
+def from_gaussians(scaling: Scaling, gaussians: Gaussians, solver: str, converged: bool, residual: float) -> Solution:
     """The axes span W, and their variances are those of the model's covariance."""
     pairs = [principal_axes(loadings) for loadings in gaussians.loadings]
     signal, axes = np.stack([values for values, _ in pairs]), np.stack([vectors for _, vectors in pairs])
@@ -88,17 +88,17 @@ def from_gaussians(frame: Frame, gaussians: Gaussians, solver: str, converged: b
     axes = np.take_along_axis(axes, order[..., None], 1)
     rotated = replace(gaussians, loadings=np.sqrt(signal)[..., None] * axes)
     total = np.maximum(gaussians.variance.sum(axis=1), variances.sum(axis=1))
-    return Solution(frame, rotated, axes, variances, total, solver, converged, residual, math.nan)
+    return Solution(scaling, rotated, axes, variances, total, solver, converged, residual, math.nan)
 
 
 def from_least_squares(
-    frame: Frame, fitted: Gaussians, error: float, solver: str, converged: bool, residual: float
+    scaling: Scaling, fitted: Gaussians, error: float, solver: str, converged: bool, residual: float
 ) -> Solution:
     """PCA of the data with each gap filled by its reconstruction. `error` is the mean squared error of a row."""
     (variances, axes), k = principal_axes(fitted.loadings[0]), fitted.shape[1]
     total = variances.sum() + error
-    noise = max(error / max(frame.observed_share.sum() - k, 1), _NOISE_FLOOR * (total or 1.0))
+    noise = max(error / max(scaling.observed_share.sum() - k, 1), _NOISE_FLOOR * (total or 1.0))
     gaussians = Gaussians.single(np.sqrt(np.maximum(variances - noise, 0))[:, None] * axes, noise, fitted.mean)
     return Solution(
-        frame, gaussians, axes[None], variances[None], np.array([total]), solver, converged, residual, math.nan
+        scaling, gaussians, axes[None], variances[None], np.array([total]), solver, converged, residual, math.nan
     )

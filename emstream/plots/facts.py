@@ -14,7 +14,7 @@ from emstream.models.model import Model
 from emstream.sources.joined_layout import clock_of
 from emstream.sources.layout import Axis, Features
 from emstream.text import counted, printable
-from emstream.workflows.portrait import Portrait, Unusual
+from emstream.workflows.portrait.gathering import Portrait, Unusual
 
 _KINDS = {
     "pca": "PCA",
@@ -102,7 +102,7 @@ def key_figures(model: Model) -> dict[str, str]:
         figures[_explained(model)] = percent(direction_shares(model, 0).sum())
     if report.missing_fraction:
         figures["gaps"] = percent(report.missing_fraction)
-    if math.isfinite(report.log_likelihood) and (model.kind != "pca" or model.is_mixture):
+    if math.isfinite(report.log_likelihood) and (model.kind.probabilistic or model.is_mixture):
         figures["log-likelihood per sample"] = f"{report.log_likelihood:,.6g}"
     return figures
 

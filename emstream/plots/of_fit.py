@@ -11,7 +11,7 @@ from emstream.plots import drawing
 from emstream.plots.drawing import BLUE, MUTED, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
 from emstream.plots.facts import cluster_name, group_noun, percent, sampling_errors
 from emstream.plots.subjects import as_model
-from emstream.workflows.provenance import saved_option
+from emstream.workflows.shared.provenance import saved_option
 
 _MARKED = 80  # points in a line that still get markers
 _NAMED = 24  # clusters that are named along an axis

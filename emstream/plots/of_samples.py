@@ -15,7 +15,7 @@ from emstream.plots.drawing import BLUE, INK, SMALL, axes_or_new, cluster_colour
 from emstream.plots.facts import cluster_name, direction_title, sample_name
 from emstream.plots.subjects import as_model, as_portrait, require_index
 from emstream.text import counted
-from emstream.workflows.portrait import Portrait
+from emstream.workflows.portrait.gathering import Portrait
 
 _TAIL = 0.0005  # of the samples, at each end of an axis, may lie outside a density plot
 _RINGED = 5

@@ -12,7 +12,7 @@ from emstream.plots.drawing import titled
 from emstream.plots.facts import Table
 from emstream.plots.geometry import long_axes, picture_of
 from emstream.text import counted
-from emstream.workflows.portrait import Portrait
+from emstream.workflows.portrait.gathering import Portrait
 
 WIDTH = 12.0  # inches across a report
 _CLUSTERS = 60  # that get pictures of their own

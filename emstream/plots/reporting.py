@@ -5,15 +5,15 @@ from contextlib import ExitStack
 from typing import Any
 
 from emstream.errors import InputError
-from emstream.outputs.target import Location
+from emstream.outputs.publishing.target import Location
 from emstream.plots.outline import sections
 from emstream.plots.page import write_page
 from emstream.plots.sheet import write_sheet
 from emstream.plots.subjects import as_model, as_portrait, context_of
 from emstream.sources.remote import redact
-from emstream.workflows.context import Context
-from emstream.workflows.portrait import Portrait, portrait_of
-from emstream.workflows.reading import opened
+from emstream.workflows.portrait.gathering import Portrait, portrait_of
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.reading import opened
 
 _FORMATS = ("html", "png", "pdf", "svg")
 

@@ -8,9 +8,9 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import ReadOptions, Resources
-from emstream.workflows import portrait as portraits
-from emstream.workflows.context import Context
-from emstream.workflows.portrait import Portrait
+from emstream.workflows.portrait import gathering as portraits
+from emstream.workflows.portrait.gathering import Portrait
+from emstream.workflows.shared.context import Context
 
 
 def as_model(subject: object, context: Context | None = None) -> Model:

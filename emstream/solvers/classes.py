@@ -10,57 +10,58 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.dataset import Tile
 from emstream.engine.driver import Stage
-from emstream.engine.passes import Pass, Study, side_by_side
+from emstream.engine.passes import OnSample, Pass, side_by_side
 from emstream.engine.records import Record
 from emstream.engine.statistics import Several
 from emstream.models.moments import Moments
-from emstream.models.products import Products
+from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.solution import Solution
-from emstream.solvers.online import Preview
+from emstream.solvers.online.stages import OnlineStart
+from emstream.solvers.pca.passes import pca_e_step_pass
+from emstream.solvers.pca.sample_estimate import estimate_from_sample
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import products_pass, survey_study
-from emstream.solvers.start import Survey
-from emstream.solvers.survey import guess
+from emstream.solvers.samples import on_stored_sample
+from emstream.solvers.start import BatchStart
 
 
 @dataclass(frozen=True, eq=False)
-class ClassSolutions(Record):
+class ClassSolutions(Record, stored_as="ClassSolutions"):
     solutions: tuple[Solution, ...]
     pooled: Moments
 
     def progress(self) -> tuple[float, float]:
-        weights = [solution.frame.moments.weight for solution in self.solutions]
+        weights = [solution.scaling.moments.weight for solution in self.solutions]
         likelihood = np.average([solution.log_likelihood for solution in self.solutions], weights=weights)
         return float(np.max([solution.residual for solution in self.solutions])), float(likelihood)
 
 
 @dataclass(frozen=True, eq=False)
-class Pooling(Stage):
+class Pooling(Stage, stored_as="Pooling"):
     """Classes share one scale, so a first pass takes the moments of all rows."""
 
     classes: int
     shift: Array | None = None
 
-    def request(self, problem: Problem) -> Pass | Study:
+    def request(self, problem: Problem) -> Pass | OnSample:
         if self.shift is None:
-            return survey_study(problem, partial(self._with_shift, problem), 0)
-        return products_pass(problem, self.shift, np.empty((0, len(self.shift))), measure=True)
+            return on_stored_sample(problem, partial(self._with_shift, problem), 0)
+        return pca_e_step_pass(problem, self.shift, np.empty((0, len(self.shift))), measure=True)
 
     def _with_shift(self, problem: Problem, sample: Tile) -> "Pooling":
-        return replace(self, shift=guess(problem, sample, 0).shift.astype(np.float64))
+        return replace(self, shift=estimate_from_sample(problem, sample, 0).shift.astype(np.float64))
 
-    def step(self, problem: Problem, answer: "Pooling | Products | None") -> Stage:
+    def step(self, problem: Problem, answer: "Pooling | PcaStatistics | None") -> Stage:
         if isinstance(answer, Pooling):
             return answer
         assert self.shift is not None
         pooled = answer.columns.moments(self.shift) if answer and answer.columns else Moments.empty(len(self.shift))
         pooled = pooled if problem.past is None else problem.past.moments.joined(pooled)
-        problem.checked_frame(pooled)
-        return Together(pooled, (Preview() if problem.solver == "online" else Survey(),) * self.classes)
+        problem.checked_scaling(pooled)
+        return ClassesTogether(pooled, (OnlineStart() if problem.solver == "online" else BatchStart(),) * self.classes)
 
 
 @dataclass(frozen=True, eq=False)
-class Together(Stage):
+class ClassesTogether(Stage, stored_as="Together"):
     """Each class follows its own stages. Samples are studied in turn; passes of one kind are shared."""
 
     pooled: Moments
@@ -78,14 +79,14 @@ class Together(Stage):
             if isinstance(state, Stage)
         }
         for label, request in requests.items():
-            if isinstance(request, Study):
+            if isinstance(request, OnSample):
                 return {label: request}
         batch = next(iter(requests.values())).batch
         return {label: request for label, request in requests.items() if request.batch == batch}
 
-    def request(self, problem: Problem) -> Pass | Study:
+    def request(self, problem: Problem) -> Pass | OnSample:
         requests = list(self._requests(problem).values())
-        return requests[0] if isinstance(requests[0], Study) else side_by_side(requests)
+        return requests[0] if isinstance(requests[0], OnSample) else side_by_side(requests)
 
     def step(self, problem: Problem, answer: Any) -> Stage | ClassSolutions:
         states, labels = list(self.states), list(self._requests(problem))

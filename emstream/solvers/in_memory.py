@@ -9,8 +9,8 @@ from emstream.arrays import Scratch
 from emstream.engine.blocks import split_evenly
 from emstream.engine.dataset import NotFinite, Tile
 from emstream.engine.driver import Stage
-from emstream.engine.passes import Pass, Study
-from emstream.engine.statistics import fold
+from emstream.engine.passes import OnSample, Pass
+from emstream.engine.statistics import accumulate
 from emstream.errors import InputError
 from emstream.solvers.problem import Problem
 
@@ -26,7 +26,7 @@ def summarise(request: Pass, rows: Tile, scratch: Scratch) -> Any:
     try:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             for span in split_evenly(len(rows), request.tile):
-                total = fold(total, request.kernel(rows[span], scratch))
+                total = accumulate(total, request.kernel(rows[span], scratch))
     except NotFinite:
         raise InputError(NotFinite.OVERFLOW) from None
     return total
@@ -37,7 +37,7 @@ def advance(state: Any, problem: Problem, rows: Tile, passes: int) -> Any:
     scratch = Scratch()
     while isinstance(state, Stage) and (passes > 0 or state.estimate(problem) is None):
         request = state.request(problem)
-        answer = request.function(rows) if isinstance(request, Study) else summarise(request, rows, scratch)
+        answer = request.function(rows) if isinstance(request, OnSample) else summarise(request, rows, scratch)
         state, passes = state.step(problem, answer), passes - 1
     return state
 

@@ -5,23 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emstream.engine.dataset import Dataset
-from emstream.engine.driver import Stage, study_footprint
+from emstream.engine.driver import Stage, sample_footprint
 from emstream.engine.memory import Budget
-from emstream.engine.passes import Pass, Study, side_by_side
+from emstream.engine.passes import OnSample, Pass, side_by_side
 from emstream.errors import InputError
-from emstream.options import FitOptions
+from emstream.options import FitOptions, named
 from emstream.solvers.classes import Pooling
-from emstream.solvers.direct import Gram
-from emstream.solvers.online import Preview, online_width
+from emstream.solvers.em.passes import e_step_footprint, e_step_tile
+from emstream.solvers.online.stages import OnlineStart, online_width
+from emstream.solvers.pca.direct import GramMatrix
+from emstream.solvers.pca.passes import basis_width, history_length, pca_e_step_pass
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import (
-    basis_width,
-    expectation_footprint,
-    expectation_tile,
-    history_length,
-    products_pass,
-)
-from emstream.solvers.start import Survey, first_width, steady_width
+from emstream.solvers.start import BatchStart, first_width, steady_width
 from emstream.sources.source import FAST_CODEC
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
@@ -65,7 +60,10 @@ def pose(dataset: Dataset, options: FitOptions, budget: Budget, lenient: bool = 
     )
     problem = replace(problem, single=problem.single_suffices(1.0))
     if options.solver == "snapshot" and options.normalize_total is not None:
-        raise InputError("--solver snapshot reads columns, but --normalize-total needs whole rows. Use --solver auto.")
+        raise InputError(
+            f"{named('solver', 'snapshot')} reads columns, but {named('normalize_total')} needs whole rows. "
+            f"Use {named('solver', 'auto')}."
+        )
     return replace(problem, solver=_cheapest_solver(problem, dataset)) if options.solver == "auto" else problem
 
 
@@ -74,16 +72,17 @@ def _first_k(options: FitOptions, n: int, p: int, lenient: bool) -> int:
     if n < 2 and not lenient:
         raise InputError(
             "The data has only 1 sample, and a fit needs at least 2 (n_samples=1). "
-            "If the samples lie along other axes, say so with --sample-axes or --transpose."
+            f"If the samples lie along other axes, say so with {named('sample_axes')} or {named('transpose')}."
         )
     if options.clusters > n and not lenient:
-        raise InputError(f"--clusters is {options.clusters}, but there are only {n} samples. Lower it.")
+        raise InputError(f"{named('clusters')} is {options.clusters}, but there are only {n} samples. Lower it.")
     if options.k is None or options.share is not None:
         return most if options.k is None else min(_SHARE_GUESS, most)
     if options.k > most:
         raise InputError(
-            f"k (n_components) is {options.k}, but n_samples={n} and n_features={p} allow at most {most}. Lower -k, "
-            "or choose other axes with --sample-axes or --transpose."
+            f"{named('k')} is {options.k}, but n_samples={n} and n_features={p} allow at most {most}. "
+            f"Lower {named('k')}, "
+            f"or choose other axes with {named('sample_axes')} or {named('transpose')}."
         )
     return int(options.k)
 
@@ -127,14 +126,14 @@ def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
 def first_stage(problem: Problem, classes: int = 0) -> Stage:
     if classes:
         return Pooling(classes)
-    starts: dict[str, Stage] = {"snapshot": Gram(), "online": Preview()}
-    return starts.get(problem.solver, Survey())
+    starts: dict[str, Stage] = {"snapshot": GramMatrix(), "online": OnlineStart()}
+    return starts.get(problem.solver, BatchStart())
 
 
 def _likelihood_pass(problem: Problem, gaps: bool) -> Pass:
-    rows = expectation_tile(problem, problem.k, gaps)
+    rows = e_step_tile(problem, problem.k, gaps)
     item = 4 if problem.single and not problem.mixture else 8
-    return Pass(_never_run, expectation_footprint(problem, problem.k, gaps, item), rows)
+    return Pass(_never_run, e_step_footprint(problem, problem.k, gaps, item), rows)
 
 
 def _never_run(*_: object) -> None:
@@ -144,7 +143,7 @@ def _never_run(*_: object) -> None:
 def main_pass(problem: Problem) -> Pass:
     """A pass of the size that this solver makes on complete data."""
     if problem.solver == "snapshot":
-        return Gram().request(problem)
+        return GramMatrix().request(problem)
     if problem.mixture or (not problem.isotropic and problem.solver != "covariance"):
         return _likelihood_pass(problem, gaps=False)
     width = online_width(problem) if problem.solver == "online" else steady_width(problem)
@@ -152,7 +151,7 @@ def main_pass(problem: Problem) -> Pass:
     history = width if problem.solver == "em" else history_length(problem, width)
     widest = width if problem.solver == "online" else first_width(problem)
     probes = None if problem.solver == "covariance" else np.broadcast_to(shift, (widest, len(shift)))
-    return products_pass(problem, shift, probes, history)
+    return pca_e_step_pass(problem, shift, probes, history)
 
 
 def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, classes: int = 0) -> Plan:
@@ -163,9 +162,9 @@ def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, class
     blocks, footprint = request.blocks(dataset), request.full_footprint(dataset)
     threads = budget.threads_for(footprint, threads, len(blocks))
     peak = budget.peak(footprint, threads, len(blocks))
-    if isinstance(study := first_stage(problem).request(problem), Study):
-        budget.threads_for(study_footprint(study, dataset), 1, 1)
-        peak = max(peak, budget.peak(study_footprint(study, dataset), 1, 1))
+    if isinstance(on_sample := first_stage(problem).request(problem), OnSample):
+        budget.threads_for(sample_footprint(on_sample, dataset), 1, 1)
+        peak = max(peak, budget.peak(sample_footprint(on_sample, dataset), 1, 1))
     gap_peaks = [
         budget.peak(with_gaps.full_footprint(dataset), count, len(with_gaps.blocks(dataset))) for count in (1, threads)
     ]

@@ -8,9 +8,10 @@ from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.errors import InputError
 from emstream.models.gaussians import Gaussians
-from emstream.models.maximisation import Constraints
-from emstream.models.moments import Frame, Moments
-from emstream.options import FACTOR_MODELS, MIXTURES, FitOptions
+from emstream.models.m_step import Constraints
+from emstream.models.moments import Moments
+from emstream.models.scaling import Scaling
+from emstream.options import FitOptions, named
 from emstream.text import counted
 
 # The least noise variance, as a share of a feature's variance (of the mean variance, when the noise is isotropic).
@@ -22,7 +23,7 @@ _SINGLE_ROUNDING = 2.0**-24
 
 
 @dataclass(frozen=True, eq=False)
-class Prior(Record):
+class EarlierModel(Record, stored_as="Prior"):
     """An earlier model, in the data's own units and on this fit's columns."""
 
     moments: Moments
@@ -43,21 +44,21 @@ class Problem:
     single: bool = False  # whether float32 products may be tried
     least_width: int = 16  # of the accelerated solver's basis
     feature_weight: Array | None = None
-    init: Prior | None = None
-    past: Prior | None = None  # rows that are no longer at hand
-    class_inits: tuple[Prior, ...] = ()
-    class_pasts: tuple[Prior, ...] = ()
+    init: EarlierModel | None = None
+    past: EarlierModel | None = None  # rows that are no longer at hand
+    class_inits: tuple[EarlierModel, ...] = ()
+    class_pasts: tuple[EarlierModel, ...] = ()
     label: int | None = None  # fit only the rows of this class
     pooled: Moments | None = None  # of all classes, which share one scale
     lenient: bool = False  # a sample or a first batch, which may hold too little for k
 
     @property
     def isotropic(self) -> bool:
-        return self.options.model not in FACTOR_MODELS
+        return self.options.model.isotropic
 
     @property
     def mixture(self) -> bool:
-        return self.options.model in MIXTURES
+        return self.options.model.mixture
 
     def rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, stream])
@@ -67,8 +68,8 @@ class Problem:
         standardize = self.options.standardize or not (self.isotropic or as_asked)
         return (self.pooled or moments).scale if standardize else None
 
-    def frame(self, moments: Moments, as_asked: bool = False) -> Frame:
-        return Frame.of(moments, self.options.center, self.scale(moments, as_asked), self.feature_weight)
+    def scaling(self, moments: Moments, as_asked: bool = False) -> Scaling:
+        return Scaling.of(moments, self.options.center, self.scale(moments, as_asked), self.feature_weight)
 
     def gain(self, moments: Moments) -> Array:
         """For all columns, whether or not `moments` has seen them."""
@@ -76,35 +77,38 @@ class Problem:
         gain = np.ones(self.shape[1]) if self.feature_weight is None else np.sqrt(self.feature_weight)
         return gain if scale is None else gain / scale
 
-    def checked_frame(self, moments: Moments) -> Frame:
-        frame = self.frame(moments)
-        if not frame.size:
-            raise InputError("Every cell that has weight is a gap, so there is nothing to fit. Check --missing-value.")
+    def checked_scaling(self, moments: Moments) -> Scaling:
+        scaling = self.scaling(moments)
+        if not scaling.size:
+            raise InputError(
+                f"Every cell that has weight is a gap, so there is nothing to fit. Check {named('missing_value')}."
+            )
         if moments.weight < 2 and not self.lenient:
             raise InputError(
                 f"The rows that hold data count for only {moments.weight:g} of a sample, and a fit needs 2. "
                 "Sample weights count as repeats: scale them to sum to the number of samples."
             )
-        if self.k > frame.size and self.options.share is None and self.options.k is not None and not self.lenient:
+        if self.k > scaling.size and self.options.share is None and self.options.k is not None and not self.lenient:
             raise InputError(
-                f"k is {self.k}, but only {counted(frame.size, 'feature')} are ever observed and have weight. Lower -k."
+                f"k is {self.k}, but only {counted(scaling.size, 'feature')} are ever observed and have weight. "
+                f"Lower {named('k')}."
             )
-        return frame
+        return scaling
 
-    def k_in(self, frame: Frame) -> int:
-        return min(self.k, frame.size)
+    def k_in(self, scaling: Scaling) -> int:
+        return min(self.k, scaling.size)
 
-    def has_closed_form(self, frame: Frame) -> bool:
-        return frame.complete and self.isotropic and not self.mixture
+    def has_closed_form(self, scaling: Scaling) -> bool:
+        return scaling.complete and self.options.model.spectral
 
-    def constraints(self, frame: Frame) -> Constraints:
-        variance = np.where(frame.variance > 0, frame.variance, frame.variance.mean() or 1.0)
+    def constraints(self, scaling: Scaling) -> Constraints:
+        variance = np.where(scaling.variance > 0, scaling.variance, scaling.variance.mean() or 1.0)
         if self.isotropic:
             floor = (CLUSTER_FLOOR if self.mixture else SINGLE_PPCA_FLOOR) * variance.mean(keepdims=True)
         else:
             floor = FACTOR_FLOOR * variance
         shared = not self.isotropic and self.options.noise == "shared"
-        return Constraints(self.isotropic, shared, frame.centred, floor, self.options.missing == "least-squares")
+        return Constraints(self.isotropic, shared, scaling.centred, floor, self.options.missing == "least-squares")
 
     def single_suffices(self, steepness: float) -> bool:
         """Whether float32 products stay well inside the tolerance, given total variance over the least that matters."""

@@ -8,23 +8,26 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.dataset import Tile
 from emstream.engine.driver import Stage
-from emstream.engine.passes import Pass, Study
+from emstream.engine.passes import OnSample, Pass
 from emstream.errors import InputError
-from emstream.models.linear import orthonormal_beyond
+from emstream.models.linalg import orthonormal_beyond
 from emstream.models.moments import Moments
-from emstream.models.products import Products
+from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.solution import Solution, Spectrum
-from emstream.solvers.accelerated import Accelerated
-from emstream.solvers.conclude import conclude
-from emstream.solvers.covariance import Covariance, Ritz
-from emstream.solvers.direct import WholeCovariance
-from emstream.solvers.likelihood import Likelihood
-from emstream.solvers.priors import given_start
+from emstream.options import named
+from emstream.solvers.em.batch import BatchEM
+from emstream.solvers.mixture_init.stages import MixtureStart
+from emstream.solvers.pca.direct import WholeCovariance
+from emstream.solvers.pca.finish import conclude
+from emstream.solvers.pca.lanczos import Lanczos
+from emstream.solvers.pca.operator import CovarianceOperator
+from emstream.solvers.pca.passes import basis_width, history_length, pca_e_step_pass
+from emstream.solvers.pca.ritz import Ritz
+from emstream.solvers.pca.roweis import RoweisEM
+from emstream.solvers.pca.sample_estimate import SampleEstimate, estimate_from_sample
 from emstream.solvers.problem import Problem
-from emstream.solvers.requests import basis_width, history_length, products_pass, survey_study
-from emstream.solvers.roweis import Roweis
-from emstream.solvers.seeding import Seeding
-from emstream.solvers.survey import Guess, guess
+from emstream.solvers.samples import on_stored_sample
+from emstream.solvers.warm_start import given_start
 
 # A direction that lives only in unsampled rows is found because some vectors are random, and the rest slightly so.
 _RANDOM_VECTORS = 2
@@ -48,22 +51,22 @@ def first_width(problem: Problem) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey(Stage):
-    def request(self, problem: Problem) -> Study:
-        return survey_study(problem, partial(_first_pass, problem), steady_width(problem))
+class BatchStart(Stage, stored_as="Survey"):
+    def request(self, problem: Problem) -> OnSample:
+        return on_stored_sample(problem, partial(_first_pass, problem), steady_width(problem))
 
 
 def _first_pass(problem: Problem, sample: Tile) -> "FirstPass":
     """Roweis's EM starts at random, as in the paper."""
     width = first_width(problem)
-    found = guess(problem, sample, 0 if problem.solver == "em" else steady_width(problem))
+    found = estimate_from_sample(problem, sample, 0 if problem.solver == "em" else steady_width(problem))
     if problem.solver == "covariance":
         return FirstPass(found.shift, None)
     gain = problem.gain(found.moments)
     return FirstPass(found.shift, (_starting_vectors(problem, found, gain, width) * gain).astype(found.shift.dtype))
 
 
-def _starting_vectors(problem: Problem, found: Guess, gain: Array, width: int) -> Array:
+def _starting_vectors(problem: Problem, found: SampleEstimate, gain: Array, width: int) -> Array:
     """Those of --init as they are, then the sample's, then random ones."""
     p, room = len(gain), width - _RANDOM_VECTORS * (problem.solver != "em")
     random = problem.rng(1).standard_normal((width, p)) * (gain > 0) / np.sqrt(p)
@@ -77,36 +80,38 @@ def _starting_vectors(problem: Problem, found: Guess, gain: Array, width: int) -
 
 
 @dataclass(frozen=True, eq=False)
-class FirstPass(Stage):
+class FirstPass(Stage, stored_as="FirstPass"):
     shift: Array
     probes: Array | None  # None for the whole covariance
     repeated: bool = False
 
     def request(self, problem: Problem) -> Pass:
-        return products_pass(problem, self.shift, self.probes, first_width(problem), measure=True)
+        return pca_e_step_pass(problem, self.shift, self.probes, first_width(problem), measure=True)
 
-    def step(self, problem: Problem, answer: Products | None) -> Stage | Solution:
+    def step(self, problem: Problem, answer: PcaStatistics | None) -> Stage | Solution:
         if answer is None or answer.columns is None:
-            raise InputError("Every row has a weight of zero, so there is nothing to fit. Check --sample-weight.")
-        covariance = Covariance.of(problem, self.shift, answer.columns)
-        frame, moments = covariance.frame, covariance.frame.moments
+            raise InputError(
+                f"Every row has a weight of zero, so there is nothing to fit. Check {named('sample_weight')}."
+            )
+        covariance = CovarianceOperator.of(problem, self.shift, answer.columns)
+        scaling, moments = covariance.scaling, covariance.scaling.moments
         if not self.repeated and self._shift_was_far(moments):
             return replace(self, shift=moments.shift().astype(self.shift.dtype), repeated=True)
         k, needs_em = (
-            problem.k_in(frame),
-            not (problem.has_closed_form(frame) or (self.probes is None and frame.complete)),
+            problem.k_in(scaling),
+            not (problem.has_closed_form(scaling) or (self.probes is None and scaling.complete)),
         )
-        if needs_em and (init := given_start(problem, frame)) is not None:
-            return Likelihood.begin(problem, frame, init)
+        if needs_em and (init := given_start(problem, scaling)) is not None:
+            return BatchEM.begin(problem, scaling, init)
         if problem.mixture:
-            return Seeding(frame)
+            return MixtureStart(scaling)
         if k == 0:
-            return conclude(problem, frame, Spectrum(np.empty(0), np.empty((0, frame.size)), np.empty(0), True))
+            return conclude(problem, scaling, Spectrum(np.empty(0), np.empty((0, scaling.size)), np.empty(0), True))
         if self.probes is None:
             return WholeCovariance(covariance).step(problem, answer)
         if problem.solver == "em":
-            return Roweis(covariance, self.probes).step(problem, answer)
-        return Accelerated(covariance, Ritz.empty(frame.size), self.probes).step(problem, answer)
+            return RoweisEM(covariance, self.probes).step(problem, answer)
+        return Lanczos(covariance, Ritz.empty(scaling.size), self.probes).step(problem, answer)
 
     def _shift_was_far(self, moments: Moments) -> bool:
         """As for a feature that the sample never saw."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.grid import Grid, box_shape, whole
 from emstream.sources.layout import Axis, Box, Layout, boxes
 from emstream.sources.source import Source, Storage
@@ -109,13 +109,15 @@ def arrange(axes: Sequence[Axis], options: ReadOptions, default: tuple[int, ...]
     if not axes:
         raise InputError("The data is a single value, not an array. Give an array of samples by features.")
     if options.transpose and options.sample_axes is not None:
-        raise InputError("--transpose and --sample-axes both choose the samples. Give only one of them.")
+        raise InputError(
+            f"{named('transpose')} and {named('sample_axes')} both choose the samples. Give only one of them."
+        )
     samples = (len(axes) - 1,) if options.transpose else default
     if options.sample_axes is not None:
         asked = [options.sample_axes] if isinstance(options.sample_axes, str | int) else options.sample_axes
         samples = tuple(sorted(_axis_index(axis, axes) for axis in asked))
         if not samples or len(set(samples)) < len(samples):
-            raise InputError(f"--sample-axes is {list(asked)}. Name at least one axis, and each only once.")
+            raise InputError(f"{named('sample_axes')} is {list(asked)}. Name at least one axis, and each only once.")
     return Layout(_named(axes, samples), samples)
 
 
@@ -151,7 +153,9 @@ def _axis_index(asked: int | str, axes: Sequence[Axis]) -> int:
         return range(len(axes))[int(asked) if isinstance(asked, str) else operator.index(asked)]
     except (IndexError, TypeError, ValueError):
         choices = listed(f"{index} ({printable(name)})" if name else index for index, name in enumerate(names))
-        raise InputError(f"--sample-axes names {asked!r}, but the array's axes are {choices}. Use those.") from None
+        raise InputError(
+            f"{named('sample_axes')} names {asked!r}, but the array's axes are {choices}. Use those."
+        ) from None
 
 
 def _named(axes: Sequence[Axis], samples: tuple[int, ...]) -> tuple[Axis, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from emstream.arrays import Vector
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.matching import axis_difference, disagreement
 from emstream.sources.source import Source
@@ -35,7 +36,8 @@ class LayoutJoiner:
         elif problem := self._problem(layout, features):
             raise InputError(
                 f"{source.name} cannot be joined to {self._first_name}: {problem}. "
-                "Leave it out or make it match; --dataset and --sample-axes choose how each file is read."
+                "Leave it out or make it match; "
+                f"{named('dataset')} and {named('sample_axes')} choose how each file is read."
             )
         if (features.names is None) != (self._features.names is None):
             self.notices.setdefault(

@@ -6,6 +6,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.layout import Coordinate, Features
 from emstream.text import listed
 
@@ -38,7 +39,7 @@ def _latitude(features: Features) -> Coordinate:
     if found := marked or [each for each in candidates if _USUAL_NAMES.fullmatch(each.name)]:
         return found[0]
     raise InputError(
-        f"--feature-weight coslat needs a latitude coordinate on the feature axes "
+        f"{named('feature_weight', 'coslat')} needs a latitude coordinate on the feature axes "
         f"({listed(axis.name for axis in features.axes)}), and there is none. "
-        "Check --sample-axes, or give the weights as an array."
+        f"Check {named('sample_axes')}, or give the weights as an array."
     )

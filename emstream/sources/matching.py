@@ -10,6 +10,7 @@ import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, Vector, is_sparse
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.grid import digest
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.source import Source
@@ -26,12 +27,13 @@ def match_columns(source: Source, features: Features) -> Source:
     if source.shape[1] != (width := math.prod(features.shape)):
         raise InputError(
             f"{source.name} has {counted(source.shape[1], 'feature')}, but the model has {width:,}. "
-            "Check that this is the right data; --transpose, --sample-axes and --dataset choose how it is read."
+            "Check that this is the right data; "
+            f"{named('transpose')}, {named('sample_axes')} and {named('dataset')} choose how it is read."
         )
     if problem := disagreement(found, features):
         raise InputError(
             f"{source.name} does not match the model: {problem}. "
-            "Put the data on the model's grid and in its order, or check --sample-axes."
+            f"Put the data on the model's grid and in its order, or check {named('sample_axes')}."
         )
     return source
 
@@ -123,8 +125,9 @@ def _by_name(source: Source, names: list[str], wanted: list[str]) -> Source:
     if missing := [name for name in wanted if not places[name]]:
         raise InputError(
             f"{source.name} lacks {counted(len(missing), 'column')} of the model's: {listed(map(repr, missing))}. "
-            f"Its numeric columns are {listed(map(repr, names))}. Add or rename them, or check --transpose, --header "
-            "and --row-labels."
+            f"Its numeric columns are {listed(map(repr, names))}. "
+            f"Add or rename them, or check {named('transpose')}, {named('header')} "
+            f"and {named('row_labels')}."
         )
     uses = Counter(places[name][0] for name in wanted)
     if unclear := [name for name, found in places.items() if len(found) > 1 or uses[found[0]] > 1]:

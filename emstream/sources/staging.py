@@ -14,6 +14,7 @@ import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, Vector, divide_up
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.decoding.files import no_room
 from emstream.sources.decoding.raw import RawGrid
 from emstream.sources.decoding.temporary import TemporaryFile
@@ -111,7 +112,7 @@ def _tile(cells: _Cells, budget: int) -> tuple[int, ...]:
             raise InputError(
                 f"Reading {cells.source.name} ({cells.source.storage.description}) takes at least "
                 f"{format_bytes(cost)}, but only {format_bytes(budget)} is left for it. "
-                "Raise --memory, or write it again in smaller chunks."
+                f"Raise {named('memory')}, or write it again in smaller chunks."
             )
         axis = next(axis for axis, size in enumerate(tile) if size > 1)
         tile[axis] = divide_up(tile[axis], 2)

@@ -18,19 +18,21 @@ from emstream.errors import InputError
 from emstream.models.density import Density
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays, Decode, Encode, Impute, Predict, Reconstruct, Score
-from emstream.outputs.fields import Field
-from emstream.outputs.rows import output_format, read_output_attrs
-from emstream.outputs.target import Location
-from emstream.solvers.requests import tile_rows
+from emstream.options import named
+from emstream.outputs.publishing.target import Location
+from emstream.outputs.rows.fields import Field
+from emstream.outputs.rows.writers import output_format, read_output_attrs
+from emstream.solvers.footprints import tile_rows
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.matching import match_columns
 from emstream.sources.source import Source
+from emstream.spelling import alternatives
 from emstream.text import counted
-from emstream.workflows.context import Context
-from emstream.workflows.producing import Output, producing
-from emstream.workflows.provenance import digest
-from emstream.workflows.reading import opened
-from emstream.workflows.rowwise import as_fitted, run_rowwise
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.producing import Output, producing
+from emstream.workflows.shared.provenance import digest
+from emstream.workflows.shared.reading import opened
+from emstream.workflows.shared.rowwise import as_fitted, run_rowwise
 
 
 def transform(
@@ -97,7 +99,7 @@ def _of_scores(source: Source, model: Model) -> Dataset:
         )
     raise InputError(
         f"{source.name} has {counted(source.shape[1], 'column')}, but the model has {counted(k, 'component')}. "
-        "Give scores that this model made, or drop --from-scores."
+        f"Give scores that this model made{alternatives(', or drop --from-scores', '', '')}."
     )
 
 
@@ -124,10 +126,11 @@ def predict(
     """`label`, `probability` and `log_probability`; with `reject`, also which rows were `rejected`."""
     if not model.is_mixture:
         raise InputError(
-            f"A {model.kind} model has no clusters or classes to predict. Fit with --model mppca or mfa, or --labels."
+            f"A {model.kind} model has no clusters or classes to predict. "
+            f"Fit with {named('model', 'mppca')} or mfa, or {named('labels')}."
         )
     if reject is not None and not 0 <= reject <= 1:
-        raise InputError(f"--reject is {reject}, but must be a probability between 0 and 1.")
+        raise InputError(f"{named('reject')} is {reject}, but must be a probability between 0 and 1.")
     kernel = Predict(model, reject=reject)
     choices = _along("cluster", model.n_clusters) if model.classes is None else _classes_of(model)
     fields = [Field("label", kernel.labels.dtype)]
@@ -191,4 +194,4 @@ def _mention_flat(fields: list[Field], out: Location | None, context: Context) -
 
 def _mention_units(model: Model, context: Context) -> None:
     if model.preprocessing.log1p or model.preprocessing.normalize_total is not None:
-        context.say("The values are in the model's units, after its --normalize-total and --log1p.")
+        context.say(f"The values are in the model's units, after its {named('normalize_total')} and {named('log1p')}.")

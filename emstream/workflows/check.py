@@ -5,12 +5,13 @@ from typing import Any
 
 from emstream.errors import InputError
 from emstream.models.model import Model
-from emstream.workflows.companions import gather
-from emstream.workflows.context import Context
+from emstream.options import named
 from emstream.workflows.fit import pose_problem
-from emstream.workflows.measure import measure
-from emstream.workflows.provenance import GIVEN_IN_MEMORY, saved_option
-from emstream.workflows.reading import in_row_order, opened, unchanged
+from emstream.workflows.shared.companions import gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.measure import measure
+from emstream.workflows.shared.provenance import GIVEN_IN_MEMORY, saved_option
+from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 from emstream.workflows.update import options_of
 
 
@@ -46,13 +47,13 @@ def check(model: Model, data: object, context: Context, sample_weight: Any = Non
 
 def _as_saved(model: Model, name: str, context: Context) -> str | None:
     """Never a URL: a model file must not decide what is fetched."""
-    saved, flag = saved_option(model, name), f"--{name.replace('_', '-')}"
+    saved, flag = saved_option(model, name), named(name)
     if not isinstance(saved, str):
         return None
     if saved != GIVEN_IN_MEMORY and "://" not in saved and "::" not in saved:
         context.say(f"Using the fit's {flag} {saved}.")
         return saved
     if name == "labels":
-        raise InputError("The model is a classifier, so it needs each row's class. Add --labels.")
+        raise InputError(f"The model is a classifier, so it needs each row's class. Add {named('labels')}.")
     context.say(f"The fit had weights that the model does not hold. Every row counts once; {flag} changes that.")
     return None

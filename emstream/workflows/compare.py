@@ -8,7 +8,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.models.assembly import with_signs_of
-from emstream.models.linear import orthonormal_in_order, principal_angles
+from emstream.models.linalg import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
 from emstream.sources.matching import disagreement
 from emstream.text import counted

@@ -9,11 +9,11 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.blocks import split
 from emstream.errors import InputError
-from emstream.models.linear import orthonormal_in_order, principal_angles
+from emstream.models.linalg import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
 from emstream.options import FitOptions
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 
 _SHAPE = (2**15, 2**10)
 _BLOCK = 2**11

@@ -1,7 +1,6 @@
 """Fitting: from data and options to a model, by way of a plan, the driver and perhaps a checkpoint."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
@@ -17,22 +16,23 @@ from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.models.assembly import assemble
 from emstream.models.model import FitReport, Model
-from emstream.models.remarks import floored_features, remarks
-from emstream.options import FitOptions
-from emstream.outputs.model_file import write_model
-from emstream.outputs.target import Location
+from emstream.models.notices import fit_notices, floored_features
+from emstream.options import FitOptions, named
+from emstream.outputs.model_file.files import write_model
+from emstream.outputs.publishing.target import Location
 from emstream.solvers.classes import ClassSolutions
 from emstream.solvers.planning import first_stage, plan, pose
-from emstream.solvers.priors import priors_of_model
 from emstream.solvers.problem import Problem
+from emstream.solvers.warm_start import earlier_models_of
 from emstream.sources.matching import disagreement
 from emstream.sources.source import Source
+from emstream.spelling import Message
 from emstream.text import counted
-from emstream.workflows.companions import Inputs, files_named, gather
-from emstream.workflows.context import Context
-from emstream.workflows.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, provenance
-from emstream.workflows.reading import in_row_order, opened, unchanged
-from emstream.workflows.resuming import holding, resumed
+from emstream.workflows.shared.companions import Inputs, files_named, gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.provenance import ARRAY_OPTIONS, provenance
+from emstream.workflows.shared.reading import in_row_order, opened, unchanged
+from emstream.workflows.shared.resuming import checkpoint_for, holding, resumed
 
 
 def fit(data: object, options: FitOptions, context: Context, out: Location | None = None) -> Model:
@@ -77,10 +77,10 @@ def _fitted(
         if copied := in_order is not source:
             inputs = replace(inputs, dataset=replace(inputs.dataset, source=in_order))
             problem = pose_problem(inputs, options, executor.budget, lenient)
-        problem = _with_priors(problem, inputs, options, past, context)
+        problem = _with_earlier_models(problem, inputs, options, past, context)
         classes = 0 if inputs.classes is None else len(inputs.classes)
         context.listener(Planned(asdict(plan(problem, inputs.dataset, executor.budget, executor.threads, classes))))
-        checkpoint = _checkpoint(inputs, problem, context)
+        checkpoint, problem = checkpoint_for(inputs, problem, context)
         driver = Driver(inputs.dataset, executor, context.listener, checkpoint)
         fresh = Run(first_stage(problem, classes), sampled=copied * math.prod(problem.shape))
         run = driver.finish(resumed(driver, problem) or fresh, problem, options.max_passes)
@@ -99,78 +99,63 @@ def model_bytes(source: Source, options: FitOptions) -> int:
 
 def _require_apart(out: Location | None, checkpoint: Location | None) -> None:
     if out is not None and checkpoint is not None and Path(checkpoint).resolve().is_relative_to(Path(out).resolve()):
-        raise InputError(f"--checkpoint {checkpoint} is the output, or lies inside it. Give it a path of its own.")
+        raise InputError(
+            f"{named('checkpoint')} {checkpoint} is the output, or lies inside it. Give it a path of its own."
+        )
 
 
 def pose_problem(inputs: Inputs, options: FitOptions, budget: Budget, lenient: bool = False) -> Problem:
     dataset, weight = inputs.dataset, inputs.feature_weight
-    model = "ppca" if options.model == "pca" and inputs.classes is not None else options.model
+    model = options.model if inputs.classes is None else options.model.with_likelihood
     plain = replace(options, model=model, **dict.fromkeys(ARRAY_OPTIONS))  # type: ignore[arg-type]
     weight = weight if weight is None or dataset.kept is None else weight[dataset.kept]
     return replace(pose(dataset, plain, budget, lenient), feature_weight=weight)
 
 
-def _with_priors(
+def _with_earlier_models(
     problem: Problem, inputs: Inputs, options: FitOptions, past: Model | None, context: Context
 ) -> Problem:
     kept = inputs.dataset.kept
     if past is not None:
-        everyone, classes = priors_of_model(past, kept)
+        everyone, classes = earlier_models_of(past, kept)
         return replace(problem, past=everyone, class_pasts=classes)
     if options.init is None:
         return problem
     init, source = context.load(options.init), inputs.dataset.source
     if init.n_features != source.shape[1]:
         raise InputError(
-            f"The --init model has {counted(init.n_features, 'feature')}, but {source.name} has {source.shape[1]:,}. "
-            "Start from a model of the same features, or drop --init."
+            f"The {named('init')} model has {counted(init.n_features, 'feature')}, "
+            f"but {source.name} has {source.shape[1]:,}. "
+            f"Start from a model of the same features, or drop {named('init')}."
         )
     if difference := disagreement(source.layout.features, init.features):
-        raise InputError(f"{source.name} does not match the --init model: {difference}. Drop --init.")
-    everyone, classes = priors_of_model(init, kept)
+        raise InputError(f"{source.name} does not match the {named('init')} model: {difference}. Drop {named('init')}.")
+    everyone, classes = earlier_models_of(init, kept)
     same_classes = inputs.classes is not None and np.array_equal(inputs.classes, np.asarray(init.classes))
     return replace(problem, init=everyone, class_inits=classes if same_classes else ())
-
-
-def _checkpoint(inputs: Inputs, problem: Problem, context: Context) -> Checkpoint | None:
-    """More passes may be allowed on resuming. Everything else that decides the numbers must be as it was."""
-    if context.resources.checkpoint is None:
-        return None
-    priors = [
-        (prior.gaussians.mean, prior.probes, prior.gaussians.loadings, prior.gaussians.noise, prior.moments.count)
-        for prior in (problem.init, problem.past)
-        if prior is not None
-    ]
-    options = plain_options(problem.options) | {"max_passes": None}
-    identity = {
-        "data": digest(inputs.dataset.source.fingerprint(), problem.shape),
-        "options": digest(options, plain_reading(context.read), inputs.digest(), priors),
-        "memory limits": digest(problem.allowance),
-    }
-    checkpoint = Checkpoint(Path(os.fspath(context.resources.checkpoint)), identity, context.resources.checkpoint_every)
-    checkpoint.require_writable()
-    return checkpoint
 
 
 def _model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: Model | None) -> Model:
     by_class = isinstance(run.state, ClassSolutions)
     solutions = run.state.solutions if by_class else (run.state,)
-    frame = problem.frame(run.state.pooled, as_asked=True) if by_class else run.state.frame
+    scaling = problem.scaling(run.state.pooled, as_asked=True) if by_class else run.state.scaling
     residual, log_likelihood = run.state.progress()
     report = FitReport(
         solver=solutions[0].solver,
         converged=all(solution.converged for solution in solutions),
         passes=max(passes, 1.0),  # a small matrix is read once, even if it serves whole as the sample
         n_samples=problem.shape[0] + (0 if past is None else past.report.n_samples),
-        total_weight=frame.moments.weight,
+        total_weight=scaling.moments.weight,
         residual=residual,
         log_likelihood=log_likelihood,
-        missing_fraction=0.0 if frame.complete else float(1 - frame.observed_share.mean()),
+        missing_fraction=0.0 if scaling.complete else float(1 - scaling.observed_share.mean()),
         approximate=problem.solver == "online",
         history=np.array(run.history).reshape(-1, 3),
     )
     dataset = inputs.dataset
-    model = assemble(solutions, frame, problem.options, dataset.preprocessing, dataset.source.layout.features, report)
+    model = assemble(solutions, scaling, problem.options, dataset.preprocessing, dataset.source.layout.features, report)
     report = replace(report, heywood=floored_features(solutions, model))
     model = replace(model, feature_weight=inputs.feature_weight, classes=inputs.classes, report=report)
-    return replace(model, report=replace(report, notices=tuple(remarks(solutions, model, problem.options.tol))))
+    return replace(
+        model, report=replace(report, notices=tuple(map(Message, fit_notices(solutions, model, problem.options.tol))))
+    )

@@ -14,15 +14,15 @@ from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import FitOptions
-from emstream.outputs.model_file import is_model_file
+from emstream.outputs.model_file.files import is_model_file
 from emstream.solvers.planning import plan
 from emstream.sources.opening import expand
 from emstream.sources.source import UNCOMPRESSED, Source
 from emstream.sources.stores.opening import is_store, list_arrays
-from emstream.workflows.companions import gather
-from emstream.workflows.context import Context
 from emstream.workflows.fit import pose_problem
-from emstream.workflows.reading import describe, opened, too_tall
+from emstream.workflows.shared.companions import gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.reading import describe, opened, too_tall
 
 _USUAL_K = 10
 
@@ -69,7 +69,13 @@ def plan_of(source: Source, options: FitOptions, context: Context) -> dict[str, 
     classes = 0 if inputs.classes is None else len(inputs.classes)
     made = plan(problem, inputs.dataset, budget, resources.threads or allowed_cores(), classes)
     peak = max(made.peak_memory, budget.baseline + budget.allowance // 2 * copies)
-    return {"k": options.k, "model": options.model, **dataclasses.asdict(made), "peak_memory": peak, "copies": copies}
+    return {
+        "k": options.k,
+        "model": str(options.model),
+        **dataclasses.asdict(made),
+        "peak_memory": peak,
+        "copies": copies,
+    }
 
 
 def _stand_in(source: Source) -> Source:
@@ -85,7 +91,7 @@ def summary(model: Model) -> dict[str, Any]:
     """Arrays have the shapes that they have in the model file, but a noise for each feature is given as its mean."""
     report, shown = model.report, slice(None) if model.is_mixture else 0
     return {
-        "model": model.kind,
+        "model": str(model.kind),
         "n_components": model.n_components,
         "n_clusters": model.n_clusters,
         "n_samples": report.n_samples,
@@ -103,6 +109,6 @@ def summary(model: Model) -> dict[str, Any]:
         "noise_variance": np.nanmean(model.noise_variance, axis=1)[shown].tolist(),
         "weights": model.weights.tolist() if model.is_mixture else None,
         "classes": None if model.classes is None else model.classes.tolist(),
-        "notices": list(report.notices),
+        "notices": list(map(str, report.notices)),
         "provenance": dict(model.provenance),
     }

@@ -13,14 +13,14 @@ from emstream.engine.dataset import Dataset
 from emstream.errors import InputError
 from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
-from emstream.options import MIXTURES, FitOptions
+from emstream.options import FitOptions, named
 from emstream.sources.source import Source
 from emstream.text import counted
-from emstream.workflows.companions import gather
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fitting, pose_problem
-from emstream.workflows.measure import Measurement, complete_log_likelihood, measure
-from emstream.workflows.reading import in_row_order, opened, unchanged
+from emstream.workflows.shared.companions import gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.measure import Measurement, complete_log_likelihood, measure
+from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 
 _STRETCH = 2**16  # rows whose split is drawn at once
 _CLOSE = 1.0  # a larger difference in log-likelihood per row says little about its variance
@@ -56,15 +56,18 @@ def select(
 ) -> Selection:
     """`options` give everything but k and the clusters. PCA is judged as PPCA, which has the same axes."""
     if not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
-        raise InputError(f"--holdout is {holdout!r}, but must be a share between 0 and 1.")
+        raise InputError(f"{named('holdout')} is {holdout!r}, but must be a share between 0 and 1.")
     if not all(isinstance(size, numbers.Integral) for size in (*ks, *clusters)):
         raise InputError("The sizes to choose from must be whole numbers. Give a range or a list of them.")
     if options.missing == "least-squares" or options.solver == "online":
-        raise InputError("Choosing by likelihood needs exact fits. Drop --missing least-squares and --solver online.")
-    options = replace(options, model="ppca" if options.model == "pca" else options.model)
+        raise InputError(
+            "Choosing by likelihood needs exact fits. "
+            f"Drop {named('missing', 'least-squares')} and {named('solver', 'online')}."
+        )
+    options = replace(options, model=options.model.with_likelihood)
     wanted = [replace(options, k=k, clusters=count) for count in sorted(set(clusters)) for k in sorted(set(ks))]
     if not wanted:
-        raise InputError("There is nothing to choose from. Give a range such as -k 1:20.")
+        raise InputError(f"There is nothing to choose from. Give a range such as {named('k')} 1:20.")
     context = replace(context, resources=replace(context.resources, checkpoint=None))
     with (
         opened(data, context) as source,
@@ -96,7 +99,7 @@ class _Trial:
         self.context, self.passes, self.held_out_rows = context, 0.0, max(holdout * source.shape[0], 1.0)
         if source.shape[0] - round(self.held_out_rows) < 2:
             raise InputError(
-                f"--holdout {holdout:g} of {counted(source.shape[0], 'row')} leaves fewer than 2 to fit. "
+                f"{named('holdout')} {holdout:g} of {counted(source.shape[0], 'row')} leaves fewer than 2 to fit. "
                 "Lower it, or give more rows."
             )
         self.inputs = gather(source, options, context.read)
@@ -107,7 +110,7 @@ class _Trial:
     def candidates(self, wanted: list[FitOptions]) -> Iterator[Candidate]:
         largest = self._fitted(wanted[-1])
         found = self._held_out(largest, wanted[-1])
-        nested = largest.residuals is not None and largest.kind == "ppca" and largest.classes is None
+        nested = largest.residuals is not None and largest.kind.spectral and largest.classes is None
         for options in wanted[:-1]:
             model = _truncated(largest, int(options.k or 0)) if nested else self._fitted(options)
             if nested and found.variances is not None:
@@ -118,9 +121,7 @@ class _Trial:
         yield _candidate(largest, wanted[-1], found.log_likelihood)
 
     def _fitted(self, options: FitOptions) -> Model:
-        self.context.say(
-            f"Fitting k = {options.k}{f' with {options.clusters} clusters' * (options.model in MIXTURES)}."
-        )
+        self.context.say(f"Fitting k = {options.k}{f' with {options.clusters} clusters' * options.model.mixture}.")
         training = replace(self.inputs, dataset=replace(self.inputs.dataset, weights=self.weights[0]))
         with fitting(training, options, self.context) as model:
             self.passes += model.report.passes

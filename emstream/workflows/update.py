@@ -13,16 +13,16 @@ from emstream.engine.dataset import Tile
 from emstream.engine.events import ignore
 from emstream.errors import InputError
 from emstream.models.model import Model
-from emstream.options import FitOptions, Resources
-from emstream.outputs.model_file import write_model
-from emstream.outputs.target import Location
+from emstream.options import FitOptions, Resources, named
+from emstream.outputs.model_file.files import write_model
+from emstream.outputs.publishing.target import Location
 from emstream.sources.opening import open_source
 from emstream.sources.source import Source
-from emstream.workflows.companions import files_named, gather
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fitting, model_bytes
-from emstream.workflows.provenance import saved_option
-from emstream.workflows.reading import opened
+from emstream.workflows.shared.companions import files_named, gather
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.provenance import saved_option
+from emstream.workflows.shared.reading import opened
 
 _WARM_UP_ROWS = 8  # for each mean and axis in the model
 _QUEUED_ROWS = 256  # at most; and
@@ -40,7 +40,9 @@ def update(
     """The model of the old rows and these together. It is approximate."""
     options = replace(options_of(model, sample_weight, labels), solver="online")
     if sample_weight is None and saved_option(model, "sample_weight") is not None:
-        context.say("The model's rows had weights, but each new row counts once. --sample-weight changes that.")
+        context.say(
+            f"The model's rows had weights, but each new row counts once. {named('sample_weight')} changes that."
+        )
     with opened(data, context, model) as source, ExitStack() as written:
         with context.claim(out, (*source.paths, *files_named(options)), model_bytes(source, options)) as target:
             updated = written.enter_context(fitting(source, options, context, model, lenient=True))
@@ -54,9 +56,9 @@ def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> F
     """What would fit such a model to other rows, with gaps treated by likelihood."""
     if (labels is None) != (model.classes is None):
         raise InputError(
-            "The model is a classifier, so it needs each row's class. Add --labels."
+            f"The model is a classifier, so it needs each row's class. Add {named('labels')}."
             if labels is None
-            else "The model has no classes, so labels mean nothing to it. Drop --labels."
+            else f"The model has no classes, so labels mean nothing to it. Drop {named('labels')}."
         )
     preprocessing, seed = model.preprocessing, saved_option(model, "seed")
     return FitOptions(

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
 from emstream.engine.dataset import Tile
-from emstream.engine.statistics import FAN_IN, MergeTree, Statistics, fold
-from emstream.models.expectation import Expect
-from emstream.models.gaussians import Gaussians, Inference
-from emstream.models.maximisation import Constraints, maximise
-from emstream.models.products import Multiply
+from emstream.engine.statistics import FAN_IN, Accumulator, Statistics, accumulate
+from emstream.models.e_step import EStep
+from emstream.models.gaussians import Gaussians
+from emstream.models.m_step import Constraints, m_step
+from emstream.models.pca_e_step import PcaEStep
+from emstream.models.posterior import Inference
 from tests.references import planted, with_gaps
 
 RNG = np.random.default_rng(0)
@@ -23,7 +24,7 @@ MIXTURE = Gaussians(np.array([0.3, 0.7]), RNG.normal(size=(2, 6)), RNG.normal(si
 
 
 def summary(kernel, rows):
-    return fold(None, kernel(ROWS[rows], Scratch())) if rows.start < rows.stop else None
+    return accumulate(None, kernel(ROWS[rows], Scratch())) if rows.start < rows.stop else None
 
 
 def flattened(value):
@@ -35,11 +36,11 @@ def flattened(value):
 @pytest.mark.parametrize(
     ("kernel", "finalise"),
     [
-        (Multiply(np.ones(6), RNG.normal(size=(3, 6)), measure=True), lambda sums: sums),
-        (Multiply(np.ones(6), None, measure=True), lambda sums: replace(sums, peaks=0.0)),  # it describes the tiling
+        (PcaEStep(np.ones(6), RNG.normal(size=(3, 6)), measure=True), lambda sums: sums),
+        (PcaEStep(np.ones(6), None, measure=True), lambda sums: replace(sums, peaks=0.0)),  # it describes the tiling
         (
-            Expect(Inference(MIXTURE, np.zeros(6), np.ones(6))),
-            lambda sums: maximise(MIXTURE, sums, Constraints(False, False, True, 0.0)),
+            EStep(Inference(MIXTURE, np.zeros(6), np.ones(6))),
+            lambda sums: m_step(MIXTURE, sums, Constraints(False, False, True, 0.0)),
         ),
     ],
 )
@@ -49,14 +50,14 @@ def test_merging_is_associative_and_equals_one_block(kernel, finalise, cuts):
         return [summary(kernel, slice(*ends)) for ends in zip([0, *cuts], [*cuts, 40], strict=True)]
 
     (a, b, c), (d, e, f), whole = parts(), parts(), flattened(finalise(summary(kernel, slice(0, 40))))
-    for merged in (fold(fold(a, b), c), fold(d, fold(e, f))):
+    for merged in (accumulate(accumulate(a, b), c), accumulate(d, accumulate(e, f))):
         np.testing.assert_allclose(flattened(finalise(merged)), whole, rtol=1e-9, atol=1e-9)
 
 
 @given(st.integers(1, 39))
 def test_moments_join(cut):
     def moments(rows):
-        return summary(Multiply(np.zeros(6), np.empty((0, 6)), measure=True), rows).columns.moments(np.zeros(6))
+        return summary(PcaEStep(np.zeros(6), np.empty((0, 6)), measure=True), rows).columns.moments(np.zeros(6))
 
     joined, weights = (
         moments(slice(0, cut)).joined(moments(slice(cut, 40))),
@@ -76,12 +77,12 @@ class Brackets(Statistics):
     def copy(self):
         return self
 
-    def absorb(self, other):
+    def merge(self, other):
         return replace(self, text=f"({self.text} {other.text})")
 
 
 def merged(numbers):
-    tree = MergeTree()
+    tree = Accumulator()
     for number in numbers:
         tree.add(Brackets(str(number)))
     return tree.total()
@@ -89,7 +90,7 @@ def merged(numbers):
 
 @given(st.integers(1, 600), st.integers(0, 2))
 def test_subtrees_merged_elsewhere_give_the_same_order(blocks, level):
-    tree, size = MergeTree(), FAN_IN**level
+    tree, size = Accumulator(), FAN_IN**level
     for start in range(0, blocks, size):
         tree.add(merged(range(start, min(start + size, blocks))), level)
     assert tree.total() == merged(range(blocks))

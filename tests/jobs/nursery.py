@@ -98,7 +98,7 @@ def _signal_at(step, number):
 
 
 def _serve():
-    for module in ("emstream.jobs", "emstream.sources.stores.hdf5", "emstream.outputs.hdf5_group", "zarr"):
+    for module in ("emstream.jobs", "emstream.sources.stores.hdf5", "emstream.outputs.containers.hdf5_group", "zarr"):
         importlib.import_module(module)
     importlib.import_module("pydantic").TypeAdapter(int)
     while request := sys.stdin.readline():

@@ -13,13 +13,13 @@ from emstream.engine.checkpoint import Checkpoint, UnusableCheckpointError
 from emstream.engine.driver import Run
 from emstream.engine.events import Advanced, Notice
 from emstream.engine.records import decode, encode
-from emstream.engine.statistics import MergeTree
+from emstream.engine.statistics import Accumulator
 from emstream.errors import BusyError, InputError, Interrupted
 from emstream.options import FitOptions, Resources
 from emstream.sources.opening import open_source
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit, fitting
-from emstream.workflows.resuming import holding
+from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.resuming import holding
 from tests.references import planted, with_gaps
 
 TALL = planted(4500, 40, np.arange(1, 31) ** -0.3, noise=0.05)
@@ -60,7 +60,7 @@ def saved(monkeypatch):
 
     def save_and_copy(self, run, durably):
         save(self, run, durably)
-        copies.append((run.tree.blocks, self.path.read_bytes()))
+        copies.append((run.accumulator.blocks, self.path.read_bytes()))
 
     monkeypatch.setattr(Checkpoint, "save", save_and_copy)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
@@ -177,7 +177,7 @@ def _with_manifest(change):
         (_with_manifest(lambda manifest: manifest | {"state": None}), "damaged"),
         (_with_manifest(lambda manifest: manifest | {"identity": 7}), "damaged"),
         (_with_manifest(lambda manifest: manifest | {"format_version": "one"}), "damaged"),
-        (_with_manifest(lambda manifest: manifest | {"format_version": 2}), "newer emstream"),
+        (_with_manifest(lambda manifest: manifest | {"format_version": 99}), "newer emstream"),
     ],
 )
 def test_a_whole_file_with_wrong_contents_is_refused(state, edit, named):
@@ -196,7 +196,7 @@ def test_a_compressed_checkpoint_is_not_unpacked(state):
         fit(TALL, EM, saving(state))
 
 
-@pytest.mark.parametrize("wrong", [MergeTree(), Run(None), Run(MergeTree()), Run(MergeTree(), swept="all")])
+@pytest.mark.parametrize("wrong", [Accumulator(), Run(None), Run(Accumulator()), Run(Accumulator(), swept="all")])
 def test_a_right_checksum_does_not_vouch_for_a_wrong_state(state, wrong):
     with np.load(state) as stored:
         identity = json.loads(stored["emstream_checkpoint"].tobytes())["identity"]

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import zarr
 
-from emstream.outputs.model_file import read_model
+from emstream.outputs.model_file.files import read_model
 from tests.jobs.folder import ran, store
 from tests.processes import call
 from tests.references import assert_matches_reference, planted, reference, sine, with_gaps

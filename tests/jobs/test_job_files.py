@@ -12,7 +12,7 @@ from emstream.jobs.job import load_job
 from emstream.jobs.placeholders import Environment
 from emstream.jobs.schema import KEYS
 from emstream.options import FitOptions, ReadOptions, Resources
-from emstream.outputs.model_file import read_model
+from emstream.outputs.model_file.files import read_model
 from emstream_cli.commands.run import run
 from tests.jobs.folder import DATA, contents, ran, read, record_of, store, write_job
 from tests.processes import call

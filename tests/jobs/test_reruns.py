@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import subspace_angles
 
 from emstream.jobs import attempt
-from emstream.outputs.model_file import read_model
+from emstream.outputs.model_file.files import read_model
 from emstream.workflows.compare import compare, signed_like
 from tests.jobs.folder import DATA, contents, ran, read, record_of, store, write_job
 from tests.references import HERE, assert_matches_reference, fitted, planted, reference, with_gaps

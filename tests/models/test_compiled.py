@@ -15,13 +15,14 @@ from hypothesis import strategies as st
 
 from emstream.arrays import Scratch
 from emstream.engine.dataset import NotFinite, Tile
-from emstream.engine.statistics import fold
+from emstream.engine.statistics import accumulate
 from emstream.errors import InputError, RunError
 from emstream.models.compiled.loading import NUMPY, VARIABLE, available, enabled, library
 from emstream.models.compiled.masks import Mask
-from emstream.models.expectation import Expect
-from emstream.models.gaussians import Gaussians, Inference
-from emstream.models.products import Multiply
+from emstream.models.e_step import EStep
+from emstream.models.gaussians import Gaussians
+from emstream.models.pca_e_step import PcaEStep
+from emstream.models.posterior import Inference
 
 each_build = pytest.mark.parametrize("build", [name for name in available() if name != NUMPY])
 examples = settings(max_examples=120, deadline=None, derandomize=True, database=None)
@@ -46,7 +47,7 @@ def run(build, kernel, tile):
         kernel(tile, scratch)
         for buffer in scratch._buffers.values():
             buffer.fill(255)
-        return fold(None, kernel(tile, scratch))
+        return accumulate(None, kernel(tile, scratch))
 
 
 def leaves(statistics):
@@ -116,7 +117,7 @@ def sparse_tiles(draw):
 def multiplier(p, width, real, measure=True):
     rng = np.random.default_rng(width)
     basis = (rng.normal(size=(width, p)) / np.sqrt(p)).astype(real)
-    return Multiply(rng.normal(size=p).astype(real), basis, measure)
+    return PcaEStep(rng.normal(size=p).astype(real), basis, measure)
 
 
 def expecter(p, clusters, k, real, scaled=True, least_squares=False):
@@ -125,7 +126,7 @@ def expecter(p, clusters, k, real, scaled=True, least_squares=False):
     mean, noise = rng.normal(size=(clusters, p)) / np.sqrt(p), 4 + rng.random((clusters, p)) / np.sqrt(p)
     gaussians = Gaussians(rng.dirichlet(np.ones(clusters)), mean, loadings, noise)
     gain = rng.uniform(0.5, 2, p) if scaled else np.ones(p)
-    return Expect(Inference(gaussians, rng.normal(size=p).astype(real), gain, least_squares))
+    return EStep(Inference(gaussians, rng.normal(size=p).astype(real), gain, least_squares))
 
 
 def kernels_for(p, real):
@@ -221,7 +222,7 @@ def test_every_float16_is_read_exactly(build):
     values = np.arange(2**16, dtype=np.uint16).view(np.float16)
     values = values[~np.isinf(values)][None]
     zeros = np.zeros(values.size, np.float32)
-    columns = run(build, Multiply(zeros, zeros[None][:0], measure=True), Tile(values)).columns
+    columns = run(build, PcaEStep(zeros, zeros[None][:0], measure=True), Tile(values)).columns
     np.testing.assert_array_equal(columns.sums, np.where(np.isnan(values), 0, values)[0])
     np.testing.assert_array_equal(columns.gaps, np.isnan(values[0]))
 
@@ -230,7 +231,7 @@ def test_every_float16_is_read_exactly(build):
 def test_a_singular_posterior_is_explained(build):
     gaussians = Gaussians.single(np.ones((2, 4)), 2.0**-100)
     with pytest.raises(RunError, match="singular"):
-        run(build, Expect(Inference(gaussians, np.zeros(4), np.ones(4))), Tile(np.array([[1, np.nan, np.nan, np.nan]])))
+        run(build, EStep(Inference(gaussians, np.zeros(4), np.ones(4))), Tile(np.array([[1, np.nan, np.nan, np.nan]])))
 
 
 @each_build

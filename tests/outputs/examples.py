@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from emstream.models.model import FitReport, Model
-from emstream.outputs.model_file import write_model
-from emstream.outputs.rows import Field, open_rows
-from emstream.outputs.target import claim
+from emstream.outputs.model_file.files import write_model
+from emstream.outputs.publishing.target import claim
+from emstream.outputs.rows.writers import Field, open_rows
 from emstream.sources.layout import Axis, Coordinate, Features, Layout
 
 GRID = Features(

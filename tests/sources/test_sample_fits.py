@@ -14,8 +14,8 @@ import zarr
 from emstream.errors import InputError
 from emstream.options import FitOptions, ReadOptions
 from emstream.workflows.apply import impute, reconstruct, transform
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::anndata.OldFormatWarning")
 

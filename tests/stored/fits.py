@@ -12,8 +12,8 @@ from emstream.engine.checkpoint import Checkpoint
 from emstream.engine.driver import Driver
 from emstream.engine.records import encode
 from emstream.options import FitOptions, Resources
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 
 
 def counts(n, p):

@@ -49,7 +49,8 @@ CHECKPOINTED = {
 JOBS = {
     "complete": 'data = "rows.npy"\nk = 2\n[outputs]\nmodel = "complete.h5"\nscores = "scores.csv"\n',
     "gappy": 'data = "gappy.npy"\nk = 2\n[outputs]\nmodel = "gappy.h5"\n',
-    "unfinished": 'data = "gappy.npy"\nk = 1\nmodel = "fa"\nmax_passes = 3\nmemory = "1GiB"\noutput = "unfinished.h5"\n',
+    "unfinished": 'data = "gappy.npy"\nk = 1\nmodel = "fa"\nmax_passes = 3\n'
+    'memory = "1GiB"\noutput = "unfinished.h5"\n',
 }
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from emstream import load
 from emstream.engine.events import Notice
-from emstream.outputs.model_file import read_model
+from emstream.outputs.model_file.files import read_model
 from tests.stored.fits import FITS, fit_named
 
 

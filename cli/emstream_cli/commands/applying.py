@@ -10,7 +10,7 @@ from emstream_cli.invocation import invoked
 _output = options.output_option("OUT", "Ends in .h5, .zarr, .npy or .csv; the last two hold only the first array.")
 _arguments = options.together(options.model_argument, options.data_argument, _output)
 _nearest = options.option("Options", "--nearest", bool, "Use the cluster that reconstructs best, not the likeliest.")
-_shared = options.together(options.missing_value_option, options.pass_options, options.overwrite_option)
+_shared = options.together(options.from_table("missing_value"), options.pass_options, options.overwrite_option)
 
 
 def _apply(workflow: str, given: dict[str, Any], subject: object, **settings: Any) -> None:
@@ -102,7 +102,7 @@ def predict(data: tuple[str, ...], reject: float | None, **given: Any) -> None:
 @options.option("Options", "-n --samples count N", int, "How many to draw.", required=True)
 @_output
 @options.option("Options", "--seed N", int, "[0]", default=0)
-@options.storage_option
+@options.from_table("storage_options")
 @options.resource_options
 @options.console_options
 @options.overwrite_option

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from emstream.errors import NOT_CONVERGED
-from emstream.options import MIXTURES, FitOptions
+from emstream.options import FitOptions
 from emstream_cli import options
 from emstream_cli.console import tell
 from emstream_cli.help import command
@@ -50,9 +50,9 @@ def fit(data: tuple[str, ...], output: str, **given: Any) -> int:
 @options.model_argument
 @options.data_argument
 @_model_output
-@options.labels_option
-@options.sample_weight_option
-@options.missing_value_option
+@options.from_table("labels")
+@options.from_table("sample_weight")
+@options.from_table("missing_value")
 @options.checkpoint_options
 @options.pass_options
 @options.overwrite_option
@@ -69,7 +69,7 @@ def update(model_path: str, data: tuple[str, ...], output: str, **given: Any) ->
 
 
 def _finish(run: Invocation, model: "Model", output: str) -> int:
-    from emstream.models.remarks import convergence_message
+    from emstream.models.notices import convergence_message
     from emstream.sources.remote import redact
     from emstream.workflows.inspect import summary
 
@@ -113,7 +113,7 @@ def select(data: tuple[str, ...], ks: list[int], counts: list[int] | None, holdo
 
         found = select(list(data), wanted, run.context, ks, counts or [1], holdout)
         result = dataclasses.asdict(found)
-        run.finish(result, _selection_text(result, wanted.model in MIXTURES))
+        run.finish(result, _selection_text(result, wanted.model.mixture))
         return 0 if found.recommended.converged else NOT_CONVERGED
 
 

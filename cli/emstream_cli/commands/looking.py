@@ -20,8 +20,8 @@ from emstream_cli.tables import arrays_text, model_text, plan_text, table
     emstream inspect model.h5
 """)
 @click.argument("path", type=options.PATH)
-@options.k_option
-@options.clusters_option
+@options.from_table("k")
+@options.from_table("clusters")
 @options.model_options
 @options.pass_options
 def inspect(path: str, **given: Any) -> int:
@@ -59,9 +59,9 @@ def _store_page(found: dict[str, Any]) -> str:
 @options.model_argument
 @options.data_argument
 @options.option("Options", "--tol TOL", float, "Exit with status 3 if the residual is above this.")
-@options.labels_option
-@options.sample_weight_option
-@options.missing_value_option
+@options.from_table("labels")
+@options.from_table("sample_weight")
+@options.from_table("missing_value")
 @options.pass_options
 def check(model_path: str, data: tuple[str, ...], **given: Any) -> int:
     """Recompute a model's residual and likelihood in one pass.
@@ -90,7 +90,7 @@ def _figure(value: float, style: str) -> str:
 @command("emstream compare yesterday.h5 today.h5")
 @options.model_argument
 @click.argument("other_path", metavar="MODEL2", type=options.PATH)
-@options.storage_option
+@options.from_table("storage_options")
 @options.console_options
 def compare(model_path: str, other_path: str, **given: Any) -> None:
     """Show the principal angles and eigenvalue changes between two models."""

@@ -14,10 +14,10 @@ from typing import Any
 
 from distributed import Future
 
-from emstream.engine.cluster.crew import Crew
-from emstream.engine.cluster.link import POLL
-from emstream.engine.cluster.parcels import Parcel
+from emstream.engine.cluster.connection import POLL
+from emstream.engine.cluster.serialisation import Parcel
 from emstream.engine.cluster.shipping import Shipment, new_key
+from emstream.engine.cluster.workers import Crew
 from emstream.engine.memory import MIB, Footprint
 
 _WAITING_BYTES = 4 * MIB  # of results, for each thread, that may wait for an earlier task

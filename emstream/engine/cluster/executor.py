@@ -10,16 +10,16 @@ from distributed import Future
 
 from emstream.arrays import divide_up
 from emstream.engine.blocks import Blocks
-from emstream.engine.cluster.crew import Crew, room
+from emstream.engine.cluster.connection import open_link
 from emstream.engine.cluster.dispatch import Dispatch
-from emstream.engine.cluster.link import open_link
-from emstream.engine.cluster.parcels import Parcel, pack, size_of, unpack
+from emstream.engine.cluster.serialisation import Parcel, pack, size_of, unpack
 from emstream.engine.cluster.shipping import Shipment, Shipper, new_key
+from emstream.engine.cluster.workers import Crew, room
 from emstream.engine.dataset import Dataset
 from emstream.engine.events import Listener
 from emstream.engine.executor import Executor, Job, Watcher
 from emstream.engine.memory import MIB, Footprint
-from emstream.engine.statistics import FAN_IN, MergeTree, Statistics, tree_depth
+from emstream.engine.statistics import FAN_IN, Accumulator, Statistics, tree_depth
 from emstream.errors import InputError
 from emstream.options import Resources
 from emstream.text import format_bytes
@@ -76,7 +76,7 @@ class ClusterExecutor(Executor):
                 while results:
                     yield results.pop(0)
 
-    def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, tree: MergeTree, watcher: Watcher) -> Any:
+    def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, tree: Accumulator, watcher: Watcher) -> Any:
         with self._dispatching(job, blocks, footprint) as (dispatch, block_bytes):
             merging = _RemoteTree(self._crew, self._shipper, dispatch, tree, footprint.result <= _LIGHT_RESULT)
 
@@ -157,18 +157,18 @@ class _Pending(Statistics):
     """Statistics that stay on the workers: what these futures give when merged from left to right."""
 
     futures: list[Future[Parcel]]
-    merge: Callable[[list[Future[Parcel]]], Future[Parcel]]
+    submit_merge: Callable[[list[Future[Parcel]]], Future[Parcel]]
     most: int
 
     def settled(self) -> Future[Parcel]:
         if len(self.futures) > 1:
-            self.futures[:] = [self.merge(self.futures)]
+            self.futures[:] = [self.submit_merge(self.futures)]
         return self.futures[0]
 
     def copy(self) -> Self:
         return replace(self, futures=list(self.futures))
 
-    def absorb(self, other: Self) -> Self:
+    def merge(self, other: Self) -> Self:
         self.futures.append(other.settled())
         if len(self.futures) >= self.most:
             self.settled()
@@ -178,17 +178,17 @@ class _Pending(Statistics):
 class _RemoteTree:
     """The pass's merge tree, with tasks in place of its sums."""
 
-    def __init__(self, crew: Crew, shipper: Shipper, dispatch: Dispatch, prefix: MergeTree, light: bool) -> None:
+    def __init__(self, crew: Crew, shipper: Shipper, dispatch: Dispatch, prefix: Accumulator, light: bool) -> None:
         self._dispatch, self._most = dispatch, FAN_IN if light else 2
         self._merge = partial(_submit_merge, crew)  # a method would make a cycle, and keep the data on the cluster
         groups = [None if group is None else self._pending(shipper.upload(pack(group))) for group in prefix.levels]
-        self.tree = MergeTree(prefix.blocks, groups)
+        self.tree = Accumulator(prefix.blocks, groups)
 
     def add(self, future: Future[Parcel], positions: slice) -> None:
         self.tree.add(self._pending(future), tree_depth(positions.stop - positions.start))
 
-    def fetch_prefix(self) -> MergeTree:
-        return MergeTree(self.tree.blocks, [self._fetch(group) for group in self.tree.levels])
+    def fetch_prefix(self) -> Accumulator:
+        return Accumulator(self.tree.blocks, [self._fetch(group) for group in self.tree.levels])
 
     def fetch_total(self, meanwhile: Callable[[], object]) -> Any:
         self.tree.levels[:] = [self.tree.total()]

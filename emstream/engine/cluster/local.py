@@ -24,7 +24,7 @@ from distributed import LocalCluster, Worker
 from emstream.engine.events import Listener, Notice
 from emstream.engine.machine import allowed_cores
 from emstream.errors import InputError, RunError
-from emstream.options import Resources
+from emstream.options import Resources, named
 
 _LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300
@@ -74,7 +74,8 @@ def _scheduler(dashboard: bool) -> Any:
             )
         except (OSError, RuntimeError) as error:
             raise RunError(
-                f"Cannot start a Dask scheduler on {_LOOPBACK} ({error}). Check Dask's settings, or drop --workers."
+                f"Cannot start a Dask scheduler on {_LOOPBACK} ({error}). "
+                f"Check Dask's settings, or drop {named('workers')}."
             ) from None
 
 
@@ -97,7 +98,9 @@ class _WorkerProcess:
     def require_start(self, deadline: float) -> None:
         if self._first.returncode is not None or time.monotonic() > deadline:
             said = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
-            raise RunError(f"A worker process did not start ({said or 'no reason given'}). Lower or drop --workers.")
+            raise RunError(
+                f"A worker process did not start ({said or 'no reason given'}). Lower or drop {named('workers')}."
+            )
 
     def close(self) -> None:
         with self._lock:

@@ -9,7 +9,7 @@ from typing import Any
 
 from distributed import Future
 
-from emstream.engine.cluster.parcels import Packer, Parcel, size_of, stamp
+from emstream.engine.cluster.serialisation import Packer, Parcel, size_of, stamp
 from emstream.engine.cluster.tasks import Label
 from emstream.engine.dataset import Dataset
 from emstream.errors import InputError

@@ -18,10 +18,10 @@ from distributed import get_worker, rejoin, secede
 from emstream import version
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
-from emstream.engine.cluster.parcels import Parcel, Stamps, pack, require_same_files, unpack
+from emstream.engine.cluster.serialisation import Parcel, Stamps, pack, require_same_files, unpack
 from emstream.engine.machine import single_threaded_blas
 from emstream.engine.memory import Budget
-from emstream.engine.statistics import MergeTree, fold
+from emstream.engine.statistics import Accumulator, accumulate
 from emstream.errors import RunError
 from emstream.sources.source import Source
 
@@ -88,7 +88,7 @@ def map_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positio
 
 def sum_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positions: slice) -> Parcel:
     """One subtree of the pass."""
-    tree = MergeTree()
+    tree = Accumulator()
     with _turn(labels, parcels, threads) as turn:
         for statistics in turn.results(positions):
             tree.add(statistics)
@@ -101,7 +101,7 @@ def merge(*parcels: Parcel) -> Parcel:
     total = None
     with single_threaded_blas():
         for parcel in parcels:
-            total = unpack(parcel) if total is None else fold(total, unpack(parcel))
+            total = unpack(parcel) if total is None else accumulate(total, unpack(parcel))
     return pack(total)
 
 

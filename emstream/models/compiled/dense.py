@@ -1,4 +1,4 @@
-"""Products with a dense tile's cells Z = (values - shift) * gain, gaps counting as zeros. Z is never stored."""
+"""PcaStatistics with a dense tile's cells Z = (values - shift) * gain, gaps counting as zeros. Z is never stored."""
 
 from dataclasses import dataclass
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""Products with a CSR tile, and the sums of its stored values."""
+"""PcaStatistics with a CSR tile, and the sums of its stored values."""
 
 import numpy as np
 

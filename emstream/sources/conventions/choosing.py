@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.conventions.matlab import INTERNAL_GROUPS, Matlab, SparseMatlab
 from emstream.sources.conventions.nexus import Nexus
 from emstream.sources.conventions.pandas_frames import Frame
@@ -12,6 +13,8 @@ from emstream.sources.conventions.single_cell import AnnData, Loom, SparseAnnDat
 from emstream.sources.conventions.sparse_groups import SparseGroup
 from emstream.sources.stores.store import Node, Store, join
 from emstream.text import listed, printable
+
+_WITH_DATASET = f"with {named('dataset')}"
 
 _CONVENTIONS = (SparseAnnData, AnnData, SparseGroup, TenX, Loom, SparseMatlab, Matlab, Frame, Nexus, Reading)
 _DEFAULTS = (Reading, AnnData, TenX, Loom, Nexus)
@@ -30,7 +33,7 @@ def readings(store: Store) -> Iterator[Reading]:
     return filter(None, (interpret(store, node) for node in nodes))
 
 
-def choose(store: Store, dataset: str | None, how: str = "with --dataset") -> Reading:
+def choose(store: Store, dataset: str | None, how: str = _WITH_DATASET) -> Reading:
     """The member that is named, or else the one obvious choice. `how` tells a user the way to name one."""
     if dataset is not None:
         return _named(store, dataset, how)

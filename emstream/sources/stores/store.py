@@ -11,6 +11,7 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import Grid, describe_chunks
 from emstream.sources.layout import Box
@@ -150,7 +151,9 @@ class Store(ABC):
                 excess = (
                     f"groups nested over {MAX_DEPTH} deep" if depth > MAX_DEPTH else f"over {MAX_MEMBERS:,} members"
                 )
-                raise InputError(f"{self.name} has {excess}, too much to search. Name the array with --dataset.")
+                raise InputError(
+                    f"{self.name} has {excess}, too much to search. Name the array with {named('dataset')}."
+                )
             node = self.node(path) or Node(path, problem="is a link that leads nowhere. Restore its target")
             yield node
             if node.is_group and (node.identity or path) not in seen and enter(node):

@@ -10,7 +10,7 @@ import numpy as np
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.tables.cells import lengths, matches, number_pattern, parse_numbers, text_cells
 from emstream.sources.tables.lines import Lines
 from emstream.sources.tables.outline import Outline, find_outline, ragged
@@ -29,7 +29,7 @@ _MEAN = re.compile(r"(mean|average):?", re.IGNORECASE)
 def parse_delimited(stream: BinaryIO, name: str, options: ReadOptions, limit: int) -> Table:
     """`limit` is the most bytes to keep in memory."""
     if (options.skip_rows or 0) < 0:
-        raise InputError(f"--skip-rows is {options.skip_rows}, but must be a whole number of at least 0.")
+        raise InputError(f"{named('skip_rows')} is {options.skip_rows}, but must be a whole number of at least 0.")
     with closing(Lines(stream, name, options.encoding)) as lines:
         head = ["" for _ in itertools.islice(lines, options.skip_rows or 0)] + _head(lines)
         outline = find_outline(head, name, options)
@@ -116,11 +116,12 @@ class _Sheet:
         word = record.columns(np.array([column]))[0].as_py()
         remedy = "Correct it, write NA for a gap, or remove the column."
         if matches(text_cells([word]), f"{number_pattern('.')}|{number_pattern(',')}")[0]:
-            remedy = "Write all numbers alike, and name their decimal mark with --decimal . or --decimal ,"
+            marks = f"{named('decimal', '.')} or {named('decimal', ',')}"
+            remedy = f"Write all numbers alike, and name their decimal mark with {marks}"
         elif column == 0:
-            remedy += " If that column names the rows, pass --row-labels."
+            remedy += f" If that column names the rows, pass {named('row_labels')}."
         elif row == 0:
-            remedy += " If that line is not data, see --header and --skip-rows."
+            remedy += f" If that line is not data, see {named('header')} and {named('skip_rows')}."
         called = f" ({self.outline.names[column]!r})" if self.outline.names else ""
         return InputError(
             f"{self.name}, line {record.lines[0]:,} (row {row + 1:,}), column {column + 1:,}{called}: "

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from emstream.arrays import Array
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.tables.cells import Cells, as_numpy, matches, number_pattern, pick
 from emstream.sources.tables.records import WHITESPACE, Records, split_records
 
@@ -71,12 +71,12 @@ def declared_delimiter(line: str) -> str | None:
 
 def chosen_delimiter(options: ReadOptions) -> str | None:
     if options.decimal not in (None, ".", ","):
-        raise InputError(f"--decimal is {options.decimal!r}, but must be '.' or ','.")
+        raise InputError(f"{named('decimal')} is {options.decimal!r}, but must be '.' or ','.")
     if options.delimiter is None:
         return None
     delimiter = _SPELLED.get(options.delimiter.lower(), options.delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(f"--delimiter is {options.delimiter!r}, but must be one character, 'tab' or 'space'.")
+        raise InputError(f"{named('delimiter')} is {options.delimiter!r}, but must be one character, 'tab' or 'space'.")
     return delimiter
 
 
@@ -127,6 +127,6 @@ def decimal_mark(cells: Cells, delimiter: str, name: str) -> str | None:
     if doubtful.any():
         raise InputError(
             f"In {name}, {either[int(doubtful.argmax())].as_py()!r} may be a decimal fraction or a number with its "
-            "thousands separated. Name the decimal mark with --decimal . or --decimal ,"
+            f"thousands separated. Name the decimal mark with {named('decimal', '.')} or {named('decimal', ',')}"
         )
     return "." if dotted.any() else None

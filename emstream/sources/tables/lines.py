@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any, BinaryIO
 
 from emstream.errors import InputError
+from emstream.options import named
 
 _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -83,7 +84,9 @@ class Lines:
         try:
             sample = start.decode(encoding, "replace")
         except LookupError:
-            raise InputError(f"--encoding {encoding!r} is not known. Use a name such as utf-8 or cp1252.") from None
+            raise InputError(
+                f"{named('encoding')} {encoding!r} is not known. Use a name such as utf-8 or cp1252."
+            ) from None
         if start.startswith(b"PK\3\4") or len(_CONTROL.findall(sample)) > max(2, len(sample) / 20):
             raise InputError(
                 f"{self._name} is not in a format that emstream reads: it is neither text nor a known store. "
@@ -97,7 +100,7 @@ class Lines:
         if self._encoding or any(_UNDECODED.search(word) for word in _FOREIGN_WORD.findall(line)):
             raise self._undecodable(f"on line {self.count:,}", line)
         self.notices = self.notices or (
-            f"Line {self.count:,} is not UTF-8, so such text was read as cp1252 (--encoding names another).",
+            f"Line {self.count:,} is not UTF-8, so such text was read as cp1252 ({named('encoding')} names another).",
         )
         return _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), line)
 
@@ -107,7 +110,8 @@ class Lines:
         guess = from_bytes(line.encode(errors="surrogateescape")).best() if line and not self._encoding else None
         return InputError(
             f"{self._name} has bytes {place} that are not {self._encoding or 'Unicode'} text. Name its encoding with "
-            f"--encoding, such as cp1251, gbk, cp932 or cp949{f' (it may be {guess.encoding})' if guess else ''}."
+            f"{named('encoding')}, such as cp1251, gbk, cp932 or "
+            f"cp949{f' (it may be {guess.encoding})' if guess else ''}."
         )
 
 

@@ -5,7 +5,7 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.source import Source
 from emstream.sources.tables.delimited import parse_delimited
 from emstream.sources.tables.origin import Origin
@@ -37,5 +37,7 @@ def parse_table(stream: BinaryIO, name: str, options: ReadOptions, limit: int) -
 
         return parse_parquet(stream, name, options, limit)
     if options.dataset is not None:
-        raise InputError(f"{name} is a text table, so it has no array called {options.dataset!r}. Drop --dataset.")
+        raise InputError(
+            f"{name} is a text table, so it has no array called {options.dataset!r}. Drop {named('dataset')}."
+        )
     return parse_delimited(stream, name, options, limit)

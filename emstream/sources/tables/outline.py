@@ -7,7 +7,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.tables.cells import as_label, lengths, parse_numbers
 from emstream.sources.tables.dialect import Split, best_split, chosen_delimiter, decimal_mark, declared_delimiter
 from emstream.sources.tables.header import counts_up, dates_rows, is_header, names_rows
@@ -37,7 +37,8 @@ def find_outline(lines: list[str], name: str, options: ReadOptions) -> Outline:
     delimiter = chosen_delimiter(options)
     first = next((index for index, line in enumerate(lines) if line.strip()), None)
     if first is None:
-        raise InputError(f"{name} has no rows{' after --skip-rows' if options.skip_rows else ''}. Check the file.")
+        where = f" after {named('skip_rows')}" if options.skip_rows else ""
+        raise InputError(f"{name} has no rows{where}. Check the file.")
     if declared := declared_delimiter(lines[first]):
         delimiter, lines = delimiter or declared, [*lines[:first], "", *lines[first + 1 :]]
     comments = _leading_comments(lines)
@@ -46,7 +47,7 @@ def find_outline(lines: list[str], name: str, options: ReadOptions) -> Outline:
     if not delimiter and not options.decimal and split.may_be_one_column:
         raise InputError(
             f"{name} may be one column with decimal commas, or two columns below a title. "
-            "Name the decimal mark with --decimal , or --decimal ."
+            f"Name the decimal mark with {named('decimal', ',')} or {named('decimal', '.')}"
         )
     return _Head(split, comments, name, options).outline()
 
@@ -54,7 +55,7 @@ def find_outline(lines: list[str], name: str, options: ReadOptions) -> Outline:
 def ragged(name: str, line: int, found: int, expected: int) -> InputError:
     return InputError(
         f"{name}, line {line:,} has {counted(found, 'cell')} where the table's rows have {expected:,}. "
-        "The file may be truncated; mend or remove that line, or set --delimiter or --skip-rows."
+        f"The file may be truncated; mend or remove that line, or set {named('delimiter')} or {named('skip_rows')}."
     )
 
 
@@ -78,7 +79,8 @@ class _Head:
         self.everything = records = split.records[split.records.filled() > 0]
         if not (split.numbers.any() or (options.header and len(records))):
             raise InputError(
-                f"{name} has no rows of numbers at its start. If it is a table, check --delimiter and --skip-rows."
+                f"{name} has no rows of numbers at its start. "
+                f"If it is a table, check {named('delimiter')} and {named('skip_rows')}."
             )
         full = records[(records.widths >= self.width) & (records.filled(self.width) == 0)]
         in_use = lengths(full.columns(np.arange(self.width))).reshape(-1, self.width).sum(axis=0) > 0
@@ -103,7 +105,9 @@ class _Head:
         else:
             data, header_line, names = self._after_units(header), self.rows.lines[header], self.rows.row(header)
         if data >= len(self.rows):
-            raise InputError(f"{self.name} has a header but no rows below it. Check the file, or pass --no-header.")
+            raise InputError(
+                f"{self.name} has a header but no rows below it. Check the file, or pass {named('header', False)}."
+            )
         if names is not None:
             names = [as_label(text) for text in [*names, *[""] * self.width][: self.width]]
         top = header_line or self.rows.lines[data]
@@ -168,11 +172,14 @@ class _Head:
     def _doubt(self, row: int) -> InputError:
         place, words = f"{self.name}, line {self.rows.lines[row]:,}", self.words[row] & self.numeric
         if not words.any():
-            return InputError(f"{place} may be data, or numbers that name the columns. Pass --header or --no-header.")
+            return InputError(
+                f"{place} may be data, or numbers that name the columns. "
+                f"Pass {named('header')} or {named('header', False)}."
+            )
         column = int(words.argmax())
         return InputError(
             f"{place} (row 1), column {column + 1:,}: {self.rows.row(row)[column]!r} is not a number, but other cells "
-            "of that row are. Correct it, or pass --header if the line names the columns."
+            f"of that row are. Correct it, or pass {named('header')} if the line names the columns."
         )
 
     def _after_units(self, header: int) -> int:
@@ -227,9 +234,9 @@ class _Head:
         skipped = np.count_nonzero(self.everything.lines < top) + sum(line < top for line in self.comments)
         notices = (
             (skipped, f"Skipped {counted(int(skipped), 'line')} above the table, which starts on line {top:,}."),
-            (has_header, f"Took line {top:,} as the header (--no-header reads it as data)."),
-            (not has_header, f"Found no header: line {top:,} is data (--header takes it as column names)."),
+            (has_header, f"Took line {top:,} as the header ({named('header', False)} reads it as data)."),
+            (not has_header, f"Found no header: line {top:,} is data ({named('header')} takes it as column names)."),
             (units, "Skipped the row below the header, which holds words such as units and no numbers."),
-            (self.decimal == ",", "Read commas as decimal marks (--decimal sets this)."),
+            (self.decimal == ",", f"Read commas as decimal marks ({named('decimal')} sets this)."),
         )
         return tuple(notice for applies, notice in notices if applies)

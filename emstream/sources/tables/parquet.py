@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.objects.values import Levels
 from emstream.sources.tables.cells import as_numpy
 from emstream.sources.tables.header import names_rows
@@ -106,7 +106,7 @@ class _Parquet:
             return None if numeric or not lists else lists[0]
         if dataset not in lists:
             choices = f"Choose one of {listed(map(repr, lists))}" if lists else "It has none, so drop the option"
-            raise InputError(f"In {self.name}, --dataset names a column of lists of numbers. {choices}.")
+            raise InputError(f"In {self.name}, {named('dataset')} names a column of lists of numbers. {choices}.")
         return dataset
 
     def _batches(self, names: list[str], rows: int) -> Iterator[Any]:

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from emstream.arrays import Array
 from emstream.errors import InputError
+from emstream.options import named
 from emstream.sources.tables.cells import Cells, as_numpy, lengths, pick, text_cells, trimmed
 
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
@@ -100,7 +101,7 @@ def _quoted_rows(
         except csv.Error as error:
             raise InputError(
                 f"{name}, line {first_line + index:,}: a quote does not close where its cell ends ({error}). "
-                "The file may be truncated; mend that line, or set --delimiter or --skip-rows."
+                f"The file may be truncated; mend that line, or set {named('delimiter')} or {named('skip_rows')}."
             ) from None
         if not _is_empty(lines[index], delimiter):
             yield first_line + index, row

@@ -6,7 +6,7 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import Grid, ReversedGrid, box_shape, digest
 from emstream.sources.layout import Axis, Box
@@ -98,5 +98,9 @@ def _identifier_notices(names: list[str] | None) -> tuple[str, ...]:
 
 def column_notices(labels: str | None, set_aside: list[str]) -> tuple[str, ...]:
     """What became of the columns that are not features."""
-    taken = () if labels is None else (f"Took {labels!r} as row labels (--no-row-labels reads it as a column).",)
+    taken = (
+        ()
+        if labels is None
+        else (f"Took {labels!r} as row labels ({named('row_labels', False)} reads it as a column).",)
+    )
     return (*taken, *set_aside_notices(set_aside))

@@ -12,8 +12,8 @@ from emstream.errors import InputError, RunError
 from emstream.options import FitOptions
 from emstream.sources.decoding import chunked, temporary
 from emstream.sources.staging import restage
-from emstream.workflows.context import Context
 from emstream.workflows.fit import fit
+from emstream.workflows.shared.context import Context
 from tests.sources.stores.reading import flattened, numbers, opened, peak_bytes, read, write_hdf5, write_sparse
 
 FRAMES = numbers((400, 64, 64), "u2")

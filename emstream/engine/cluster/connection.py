@@ -1,0 +1,166 @@
+"""The connection to a scheduler. No wait on it is without end, and each failure becomes a sentence."""
+
+import asyncio
+import concurrent.futures
+import json
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from dask.utils import parse_timedelta
+from distributed import Client
+from distributed.utils import silence_logging_cmgr
+
+from emstream.engine.cluster.local import local_cluster
+from emstream.engine.events import Listener
+from emstream.errors import InputError, RunError
+from emstream.options import Resources, named
+from emstream.sources.remote import redact
+
+POLL = 0.1  # seconds between looks at the cluster's health while waiting
+
+_BATCH_SECONDS = 0.002  # between messages; Dask's 10 ms would leave the workers idle twice in each pass
+_GRACE_SECONDS = 0.5  # so that Dask's own time-out, which names the cause, comes first
+_CLOSE_SECONDS = 2
+_TIMEOUTS = {"connect": "10s", "worker": "30s", "reply": "60s"}
+
+Request = concurrent.futures.Future[Any]
+
+
+def timeout(kind: str) -> float:
+    """In seconds, from Dask's configuration."""
+    setting = dask.config.get(f"emstream.{kind}-timeout", _TIMEOUTS[kind])
+    with suppress(ValueError, KeyError, TypeError, IndexError):
+        if (seconds := float(parse_timedelta(setting))) > 0:
+            return seconds
+    raise InputError(f"The Dask setting emstream.{kind}-timeout is {setting!r}. Give a duration, such as 90s or 2h.")
+
+
+def how_to_wait_longer(kind: str) -> str:
+    return f"set DASK_EMSTREAM__{kind.upper()}_TIMEOUT (for instance to 10m) to wait longer"
+
+
+class Link:
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.address = redact(client.scheduler.address)
+        self._generation, self._given_up = client.generation, False
+
+    def request(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Request:
+        """Starts a call of one of the client's methods, which would block if it were made from this thread."""
+
+        async def call() -> Any:
+            return await method(*arguments, **options)
+
+        self.require_connection()
+        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+
+    def require_connection(self) -> None:
+        if self._given_up or self.client.status != "running" or self.client.generation != self._generation:
+            raise self.lost("the connection closed, or the cluster was restarted")
+
+    def lost(self, reason: str) -> RunError:
+        """From now on requests fail at once, so that tidying up does not wait for a silent scheduler."""
+        self._given_up = True
+        return RunError(
+            f"Lost the Dask scheduler at {self.address}: {reason}. "
+            f"Check the cluster, then run again; with {named('checkpoint')}, a fit resumes where it stopped."
+        )
+
+
+@contextmanager
+def open_link(resources: Resources, listener: Listener) -> Iterator[Link]:
+    """A caller's client is left open, and its logging as it is."""
+    if resources.client is not None:
+        yield Link(_usable(resources.client))
+        return
+    with ExitStack() as stack:
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
+        if resources.workers is not None:
+            address = stack.enter_context(local_cluster(resources, listener))
+        elif resources.scheduler is not None:
+            address = resources.scheduler
+        else:
+            address = _address_in(Path(resources.scheduler_file or "").expanduser())
+        client = _connect(address)
+        stack.callback(_disconnect, client)
+        client.scheduler_comm.interval = _BATCH_SECONDS
+        yield Link(client)
+
+
+def _usable(client: Any) -> Any:
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client is a {type(client).__name__}, but must be a dask.distributed.Client. "
+            "Give Client(cluster), or an address as scheduler=."
+        )
+    if client.asynchronous:
+        raise InputError("The Dask client is asynchronous. Give one made without asynchronous=True.")
+    if client.status != "running":
+        raise RunError(f"The Dask client is {client.status}, not connected to a scheduler. Make a new Client.")
+    return client
+
+
+def _address_in(path: Path) -> str:
+    """A scheduler that has just been started may not have written its file yet."""
+    deadline = time.monotonic() + timeout("connect")
+    while True:
+        try:
+            return str(json.loads(path.read_text())["address"])
+        except OSError as error:
+            problem = f"cannot be read ({error.strerror})"
+            if not isinstance(error, FileNotFoundError):
+                break
+        except (ValueError, KeyError, TypeError):
+            problem = "holds no scheduler's address"
+        if time.monotonic() > deadline:
+            break
+        time.sleep(POLL)
+    raise InputError(f"The scheduler file {path} {problem}. Give the file that `dask scheduler` wrote.")
+
+
+def _connect(address: str) -> Any:
+    shown, seconds = redact(address if "://" in address else f"tcp://{address}"), timeout("connect")
+    if not address.strip():
+        raise InputError("The scheduler's address is empty. Give one like tcp://host:8786.")
+    if "@" in address:
+        raise InputError(f"A Dask address has no user or password. Give {shown}, and secure the cluster with TLS.")
+    try:
+        return _PromptClient(address, seconds)
+    except ValueError as error:
+        raise InputError(f"{shown} is no scheduler's address ({error}). Give one like tcp://host:8786.") from None
+    except TimeoutError:
+        reason = f"no scheduler answered within {seconds:g} s"
+    except Exception as error:  # each transport has its own family of errors
+        cause = error.__cause__ or error
+        reason = f"{type(cause).__name__}: {cause}"
+    raise RunError(
+        f"Cannot reach a Dask scheduler at {shown} ({reason}). "
+        f"Check the address and port, the network and Dask's TLS settings, or {how_to_wait_longer('connect')}."
+    )
+
+
+class _PromptClient(Client):
+    """Dask's own client waits without end for a peer that accepts and stays silent, and stays open after a failure."""
+
+    def __init__(self, address: str, seconds: float) -> None:
+        self._patience = seconds + _GRACE_SECONDS
+        try:
+            super().__init__(address, timeout=seconds, set_as_default=False, name="emstream")  # type: ignore[no-untyped-call]
+        except BaseException:
+            with suppress(Exception):
+                self.close(timeout=_CLOSE_SECONDS)  # type: ignore[no-untyped-call]
+            raise
+
+    async def _start(self, *arguments: Any, **options: Any) -> Any:
+        starting = super()._start(*arguments, **options)  # type: ignore[no-untyped-call]
+        return await asyncio.wait_for(starting, self._patience)
+
+
+def _disconnect(client: Any) -> None:
+    with suppress(OSError):  # the scheduler may be gone
+        client.close(timeout=_CLOSE_SECONDS)

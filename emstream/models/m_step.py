@@ -1,0 +1,123 @@
+"""The M-step: each feature is regressed on u = (x, 1) over the rows that observe it.
+
+Parameter expansion (Liu, Rubin and Wu 1998) also fits the mean and covariance of x, then folds them into the mean and
+W. Folding the mean alone gives Tipping and Bishop's two-stage EM on complete data (their appendix C). Folding the
+covariance too sets the scale of W in one step, where plain EM takes about signal / noise steps.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.blocks import split
+from emstream.models.e_step import SufficientStatistics
+from emstream.models.gaussians import Gaussians, pair_positions
+from emstream.models.linalg import rotation_onto, symmetric_root
+from emstream.models.moments import divide
+
+_DAMPING = 1e-12  # towards the current value, so that a feature that a cluster never saw stays put
+_SOLVE_CELLS = 2**18
+_LARGEST_NOISE_STEP = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """What the parameters may be."""
+
+    isotropic: bool
+    shared_noise: bool  # by all clusters
+    centred: bool  # whether there is a mean to fit
+    noise_floor: Array | float
+    least_squares: bool = False  # then the noise is not fitted
+
+    def pooled(self, errors: Array, counts: Array, previous: Array) -> Array:
+        """(M, p) noise variances from squared errors and their counts."""
+        axes = (0,) * self.shared_noise + (1,) * self.isotropic
+        errors, counts = errors.sum(axis=axes, keepdims=True), counts.sum(axis=axes, keepdims=True)
+        floored: Array = np.maximum(np.where(counts > 0, divide(errors, counts), previous), self.noise_floor)
+        return floored
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The M-step before anything is folded."""
+
+    gaussians: Gaussians
+    latent_mean: Array  # (M, k)
+    latent_covariance: Array  # (M, k, k)
+
+    def two_stage(self) -> Gaussians:
+        fitted = self.gaussians
+        return replace(fitted, mean=fitted.mean + np.einsum("mk,mkp->mp", self.latent_mean, fitted.loadings))
+
+    def expanded(self, previous: Gaussians) -> Gaussians:
+        """W is only defined up to rotation, so it is turned onto its predecessor: steps can then be compared."""
+        loadings = symmetric_root(self.latent_covariance) @ self.gaussians.loadings
+        return replace(self.two_stage(), loadings=rotation_onto(loadings, previous.loadings) @ loadings)
+
+
+def m_step(
+    current: Gaussians, sums: SufficientStatistics, constraints: Constraints, filled: bool = False
+) -> Regression:
+    """With `filled`, gaps hold their reconstructions and every feature shares one matrix (Roweis 1998, section 4)."""
+    clusters, k, p = current.shape
+    coefficients, errors, counts = current.coefficients, np.empty((clusters, p)), np.empty((clusters, p))
+    free = slice(0, k + constraints.centred)
+    for span in split(slice(0, p), p if sums.by_feature is None else max(_SOLVE_CELLS // (clusters * (k + 1) ** 2), 1)):
+        normal = _normal_matrices(sums, span)
+        cross, fitted = sums.cross[..., span], coefficients[..., span]
+        gradient = cross - _apply(normal, fitted)
+        curvature = sums.latent[:, None] if filled else normal
+        fitted[:, free] += _solve(curvature[..., free, free], gradient[:, free])
+        errors[:, span] = sums.squares[:, span] - (fitted * (2 * cross - _apply(normal, fitted))).sum(axis=1)
+        counts[:, span] = normal[..., k, k]
+    noise = current.noise if constraints.least_squares else constraints.pooled(errors, counts, current.noise)
+    weights = sums.cluster_weights
+    second = np.where(weights[:, None, None] > 0, divide(sums.latent, weights[:, None, None]), np.eye(k + 1))
+    mean = second[:, :k, k] * constraints.centred
+    covariance = second[:, :k, :k] - mean[:, :, None] * mean[:, None, :]
+    return Regression(
+        Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise), mean, covariance
+    )
+
+
+def _normal_matrices(sums: SufficientStatistics, span: slice) -> Array:
+    """(M, features, k + 1, k + 1), or (M, 1, k + 1, k + 1) when no tile had gaps."""
+    shared = np.zeros_like(sums.latent) if sums.shared is None else sums.shared
+    if sums.by_feature is None:
+        return shared[:, None]
+    own: Array = sums.by_feature[..., span].swapaxes(1, 2)[..., pair_positions(shared.shape[1])]
+    own += shared[:, None]
+    return own
+
+
+def _apply(matrices: Array, columns: Array) -> Array:
+    applied: Array = (
+        matrices[:, 0] @ columns if matrices.shape[1] == 1 else np.einsum("mpij,mjp->mip", matrices, columns)
+    )
+    return applied
+
+
+def _solve(matrices: Array, columns: Array) -> Array:
+    size = matrices.trace(axis1=-2, axis2=-1)[..., None, None]
+    damped = matrices + np.where(size > 1e-200, _DAMPING * size, 1.0) * np.eye(matrices.shape[-1])
+    if matrices.shape[1] == 1:
+        return np.linalg.solve(damped[:, 0], columns)
+    return np.linalg.solve(damped, columns.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
+
+
+def hasten_noise(current: Gaussians, stepped: Gaussians, constraints: Constraints) -> Gaussians:
+    """Lengthens EM's step in each feature's noise to the coordinate-wise maximum (Zhao, Yu and Jiang 2008).
+
+    EM's step is (1 - h)^2 of that, where h is the feature's leverage on the factors. In a Heywood case h tends to 1,
+    and EM would never arrive.
+    """
+    if constraints.isotropic:
+        return stepped
+    leverage = ((current.posterior_covariance() @ current.loadings) * current.loadings).sum(axis=1) / current.noise
+    pace = np.maximum(1 - leverage, 1e-8) ** 2
+    pace = current.weights @ pace if constraints.shared_noise else pace
+    noise = current.noise + (stepped.noise - current.noise) / pace
+    noise = np.clip(noise, stepped.noise / _LARGEST_NOISE_STEP, stepped.noise * _LARGEST_NOISE_STEP)
+    return replace(stepped, noise=np.maximum(noise, constraints.noise_floor))

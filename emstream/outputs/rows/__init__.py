@@ -1,0 +1,1 @@
+"""Outputs with an entry for each sample."""

@@ -1,0 +1,1 @@
+"""Batch EM for gaps, factor analysis and mixtures."""

@@ -1,0 +1,94 @@
+"""Anderson mixing of EM steps (Walker and Ni 2011), written once for gaps, factor analysis and mixtures.
+
+Parameters are packed so that every part is a relative change: W and the mean in natural units, and variances and
+weights in logs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstream.arrays import Array
+from emstream.engine.records import Record
+from emstream.models.gaussians import Gaussians
+from emstream.models.linalg import row_norms
+
+_RIDGE = 1e-10
+_LEAST_WEIGHT = 1e-200
+_LARGEST_LOG_STEP = 2.0
+
+
+def natural_units(gaussians: Gaussians) -> Array:
+    """(M, k + 1, k + 1): divides each principal axis of W by its standard deviation, and the mean by the least.
+
+    W's own rows would not do: a weak axis can hide in a long row, and seem to have converged.
+    """
+    (clusters, k, _), noise = gaussians.shape, gaussians.noise.mean(axis=1, keepdims=True)
+    signal, mixes = np.linalg.eigh(gaussians.loadings @ gaussians.loadings.swapaxes(1, 2))
+    deviations = np.sqrt(np.maximum(signal, 0) + noise)
+    units = np.zeros((clusters, k + 1, k + 1))
+    units[:, :k, :k] = mixes.swapaxes(1, 2) / deviations[..., None]
+    units[:, k, k] = 1 / (deviations if k else np.sqrt(noise))[:, 0]
+    return units
+
+
+def distance(start: Gaussians, end: Gaussians) -> float:
+    """The largest relative change in any axis, mean, noise variance or (as a probability) weight."""
+    rows = row_norms(natural_units(start) @ (end.coefficients - start.coefficients))
+    return float(
+        max(rows.max(), np.abs(np.log(end.noise / start.noise)).max(), np.abs(end.weights - start.weights).max())
+    )
+
+
+def _pack(gaussians: Gaussians, units: Array) -> Array:
+    noise = np.log(gaussians.noise) / np.sqrt(gaussians.shape[2])
+    weights = np.log(np.maximum(gaussians.weights, _LEAST_WEIGHT))
+    return np.concatenate([(units @ gaussians.coefficients).ravel(), noise.ravel(), weights])
+
+
+def _moved(gaussians: Gaussians, change: Array, units: Array) -> Gaussians:
+    clusters, k, p = gaussians.shape
+    rows, noise, weights = np.split(change, np.cumsum([clusters * (k + 1) * p, clusters * p]))
+    coefficients = gaussians.coefficients + np.linalg.inv(units) @ rows.reshape(clusters, k + 1, p)
+    noise = gaussians.noise * np.exp(
+        np.clip(noise.reshape(clusters, p) * np.sqrt(p), -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
+    )
+    weights = gaussians.weights * np.exp(np.clip(weights, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
+    return Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixer(Record, stored_as="Mixer"):
+    """The latest EM step and its target, and float32 differences between earlier ones."""
+
+    units: Array
+    step: Array
+    target: Array
+    step_changes: tuple[Array, ...] = ()
+    target_changes: tuple[Array, ...] = ()
+
+    @classmethod
+    def after(cls, earlier: "Mixer | None", start: Gaussians, target: Gaussians, depth: int) -> "Mixer":
+        units = natural_units(start) if earlier is None else earlier.units
+        packed = _pack(target, units)
+        step = packed - _pack(start, units)
+        if earlier is None:
+            return cls(units, step, packed)
+        step_changes = (*earlier.step_changes, (step - earlier.step).astype(np.float32))
+        target_changes = (*earlier.target_changes, (packed - earlier.target).astype(np.float32))
+        return cls(units, step, packed, step_changes[-depth:], target_changes[-depth:])
+
+    def extrapolate(self, target: Gaussians) -> Gaussians:
+        """The mixture of recent targets whose steps most nearly cancel."""
+        changes = self.step_changes
+        if not changes:
+            return target
+        gram = np.array([[np.einsum("i,i->", a, b, dtype=np.float64) for b in changes] for a in changes])
+        ridge = np.diag(_RIDGE * gram.diagonal() + np.finfo(np.float64).tiny)
+        mix = np.linalg.solve(gram + ridge, [change @ self.step for change in changes])
+        correction = np.zeros_like(self.step)
+        for share, change in zip(mix, self.target_changes, strict=True):
+            correction -= share * change
+        # Near a saddle the steps grow, and mixing would walk back into it: lengthen the plain step instead.
+        backwards = (self.step + correction) @ self.step < 0
+        return _moved(target, self.step if backwards else correction, self.units)

@@ -1,0 +1,1 @@
+"""Principal axes of complete data, from products with the covariance."""

@@ -1,0 +1,110 @@
+"""A pass with a writer in place of the merge: each block's per-row arrays go to a file, or are gathered in memory."""
+
+import math
+import time
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from emstream.arrays import Scratch
+from emstream.engine.blocks import Blocks
+from emstream.engine.events import Advanced, Listener, PassFinished, Written
+from emstream.engine.executor import Executor, Job
+from emstream.engine.memory import Footprint
+from emstream.models.rowwise import Arrays
+from emstream.outputs.publishing.target import Location, Target
+from emstream.outputs.rows.fields import Field
+from emstream.outputs.rows.writers import RowWriter, open_rows, output_format
+from emstream.sources.layout import Layout
+from emstream.workflows.shared.context import Context
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a job's arrays become."""
+
+    fields: Sequence[Field]
+    layout: Layout
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def dtypes(self) -> dict[str, np.dtype[Any]]:
+        return {item.name: np.dtype(item.dtype) for item in self.fields}
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(item.layout(self.layout).n_features * self.dtypes[item.name].itemsize for item in self.fields)
+
+    def held_by(self, out: Location) -> "Output":
+        """The flat formats hold only the first array."""
+        return replace(self, fields=self.fields[:1]) if output_format(out) in ("npy", "csv") else self
+
+    def least_bytes(self, out: Location) -> int:
+        return self.layout.n_samples * self.held_by(out).row_bytes // (8 if output_format(out) == "csv" else 1)
+
+
+@dataclass(frozen=True)
+class Producer:
+    output: Output
+    target: Target | None
+    executor: Executor
+    listener: Listener
+
+    def run(self, job: Job, blocks: Blocks, footprint: Footprint, size: int) -> Arrays:
+        """The arrays, with rows and features flattened; none if they were written. `size` is the bytes gone through."""
+        output = self.output
+        if self.target is None:
+            return _gathered(self._results(job, blocks, footprint, size), blocks.length)
+        with open_rows(self.target, output.fields, output.layout, blocks.size, output.attrs) as writer:
+            job = _Stored(job, writer) if writer.parallel else job
+            with closing(self._results(job, blocks, footprint, size)) as parts:
+                for block, arrays in parts:
+                    if not writer.parallel:
+                        writer.write(block.start, arrays)
+        return {}
+
+    def _results(
+        self, job: Job, blocks: Blocks, footprint: Footprint, size: int
+    ) -> Generator[tuple[slice, Arrays], None, None]:
+        started = time.perf_counter()
+        with closing(self.executor.map(job, blocks, footprint)) as parts:
+            for block, arrays in zip(blocks, parts, strict=True):
+                yield block, arrays
+                self.listener(Advanced(1, block.stop / blocks.length, size))
+        self.listener(PassFinished(1, time.perf_counter() - started, size, math.nan, math.nan))
+
+
+@contextmanager
+def producing(output: Output, out: Location | None, context: Context, inputs: Sequence[str] = ()) -> Iterator[Producer]:
+    size = 0 if out is None else output.least_bytes(out)
+    with context.claim(out, inputs, size) as target, context.running() as (context, executor):
+        yield Producer(output, target, executor, context.listener)
+    if target is not None:
+        context.listener(
+            Written(target.location, tuple(output.held_by(target.location).dtypes), output.layout.n_samples)
+        )
+
+
+def _gathered(results: Iterator[tuple[slice, Arrays]], n: int) -> Arrays:
+    whole: Arrays = {}
+    for block, arrays in results:
+        for name, values in arrays.items():
+            if name not in whole:
+                whole[name] = np.empty((n, *values.shape[1:]), values.dtype)
+            whole[name][block] = values
+    return whole
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A job that stores its own block, wherever it runs."""
+
+    job: Job
+    writer: RowWriter
+
+    def __call__(self, block: slice, scratch: Scratch) -> Arrays:
+        self.writer.write(block.start, self.job(block, scratch))
+        return {}

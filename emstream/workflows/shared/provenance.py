@@ -1,0 +1,63 @@
+"""Where a model came from. Nothing here depends on the clock or the executor, and no credentials get in."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from emstream.models.model import Model
+from emstream.options import FitOptions, ReadOptions, options_in
+from emstream.sources.remote import redact
+from emstream.sources.source import Source
+from emstream.version import VERSION
+
+ARRAY_OPTIONS = tuple(each.name for each in options_in(FitOptions) if each.value.is_path)  # not sent to workers
+GIVEN_IN_MEMORY = "<given in memory>"
+
+
+def provenance(source: Source, options: FitOptions, read: ReadOptions) -> dict[str, Any]:
+    return {
+        "source": source.name,
+        "options": plain_options(options),
+        "reading": plain_reading(read),
+        "versions": {"emstream": VERSION, "numpy": np.__version__},
+    }
+
+
+def plain_options(options: FitOptions) -> dict[str, Any]:
+    """Those added since the first release appear only when they are set, so adding one changes no digest."""
+    return {
+        each.name: _plain(value) for each in options_in(options) if each.in_digest(value := getattr(options, each.name))
+    }
+
+
+def plain_reading(read: ReadOptions) -> dict[str, Any]:
+    """Those that were given."""
+    given = (each.name for each in options_in(read) if not each.secret and getattr(read, each.name) is not each.default)
+    values = {name: getattr(read, name) for name in given}
+    if read.sample_axes is not None:
+        values["sample_axes"] = [_plain(axis) for axis in read.sample_axes]
+    return values
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, str | os.PathLike):
+        return redact(str(os.fspath(value)))
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if value is None or isinstance(value, bool | int | float) else GIVEN_IN_MEMORY
+
+
+def saved_option(model: Model, name: str) -> Any:
+    """As the fit was given it, or None. A model file is untrusted, so the caller checks the type."""
+    options = model.provenance.get("options")
+    return options.get(name) if isinstance(options, Mapping) else None
+
+
+def digest(*values: object) -> str:
+    """Of plain values and arrays."""
+    text = json.dumps(values, sort_keys=True, default=lambda array: hashlib.sha256(array.tobytes()).hexdigest())
+    return hashlib.sha256(text.encode()).hexdigest()
