@@ -1,5 +1,6 @@
 """The benchmark command."""
 
+import pkgutil
 import signal
 import traceback
 from collections.abc import Sequence
@@ -16,19 +17,11 @@ from benchmarks.inputs.folder import Folder
 from benchmarks.results import Result
 
 # A suite is a module with RECIPES (its data), LIBRARIES (its peers' packages) and run(bench).
-SUITES = {
-    "headline": "benchmarks.suites.headline",
-    "scaling": "benchmarks.suites.scaling",
-    "stores": "benchmarks.suites.stores",
-    "gaps": "benchmarks.suites.gaps",
-    "shapes": "benchmarks.suites.shapes",
-    "sparse": "benchmarks.suites.sparse",
-    "mixture": "benchmarks.suites.mixture",
-    "cluster": "benchmarks.suites.cluster",
-    "beyond-ram": "benchmarks.suites.beyond_ram",  # last, because it empties the page cache
-}
-
 _HERE = Path(__file__).parent
+_MODULES = [module.name for module in pkgutil.iter_modules([str(_HERE / "suites")])]
+_MODULES.sort(key=lambda name: name == "beyond_ram")  # last, because it empties the page cache
+SUITES = {name.replace("_", "-"): f"benchmarks.suites.{name}" for name in _MODULES}
+
 _PAGE = _HERE.parent / "docs" / "benchmarks.md"
 _RESULT = TypeAdapter(Result)
 _FOLDER = click.Path(file_okay=False, resolve_path=True, path_type=Path)

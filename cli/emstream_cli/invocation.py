@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from emstream.options import FitOptions, ReadOptions, Resources
+from emstream.options import FitOptions, ReadOptions, Resources, WriteOptions
 from emstream.text import format_bytes
 from emstream_cli.console import on_terminal, show, show_json, tell
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from emstream.workflows.shared.context import Context
     from emstream_cli.progress import Silent
 
-_Record = TypeVar("_Record", FitOptions, ReadOptions, Resources)
+_Record = TypeVar("_Record", FitOptions, ReadOptions, Resources, WriteOptions)
 
 
 def record_of(kind: type[_Record], given: Mapping[str, Any]) -> _Record:
@@ -71,4 +71,7 @@ def invoked(given: Mapping[str, Any]) -> Iterator[Invocation]:
         verbose, tol = bool(given.get("verbose")), given.get("tol") or FitOptions.tol
         progress = Silent() if given.get("quiet") else Bar(verbose, tol) if on_terminal() else Lines(verbose)
         with closing(progress):
-            yield Invocation(given, Context(read, resources, progress, bool(given.get("overwrite"))), progress, started)
+            context = Context(
+                read, resources, progress, bool(given.get("overwrite")), write=record_of(WriteOptions, given)
+            )
+            yield Invocation(given, context, progress, started)

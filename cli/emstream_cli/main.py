@@ -17,7 +17,7 @@ from emstream_cli.help import write_examples
 
 # Section of the help, then each command's name and module.
 _COMMANDS = {
-    "Fit": {"fit": "fitting", "update": "fitting", "select": "fitting", "run": "run"},
+    "Fit": {"fit": "fitting", "update": "fitting", "select": "selecting", "run": "run"},
     "Apply a model": dict.fromkeys(("transform", "reconstruct", "impute", "score", "predict", "sample"), "applying"),
     "Look": {"inspect": "looking", "check": "looking", "compare": "looking", "report": "report", "demo": "looking"},
 }

@@ -124,7 +124,7 @@ class Estimator(Parameters, Fitted):
                 notices.append(event.text)
 
         resources = Resources(**{each.name: getattr(self, each.parameter) for each in options_in(Resources)})
-        context = Context(ReadOptions(storage_options=self.storage_options), resources, listen)
+        context = Context(ReadOptions(cache=self.cache, storage_options=self.storage_options), resources, listen)
         return context.protecting(*self._inputs, self._model_file)
 
     def _reading(self, X: Any, notices: list[str] | None = None, fitted: bool = True) -> AbstractContextManager[Input]:

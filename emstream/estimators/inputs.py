@@ -51,7 +51,8 @@ def reading(X: Any, context: Context, model: Model | None = None, owner: str = "
     with python_errors():
         if isinstance(X, OpenedArray):
             storage_options = context.read.storage_options or X._read.storage_options
-            context = replace(context, read=replace(X._read, storage_options=storage_options))
+            cache = context.read.cache if X._read.cache == ReadOptions.cache else X._read.cache
+            context = replace(context, read=replace(X._read, cache=cache, storage_options=storage_options))
         elif isinstance(X, Iterator):
             raise InputError("This takes an array or a path, not an iterator. Call it for each block.")
         if not is_location(X):

@@ -19,7 +19,7 @@ def estimator_options(kinds: Iterable[ModelKind]) -> list[Option]:
     kinds = list(kinds)
     return [
         each
-        for each in (*options_in(FitOptions), *options_in(Resources), OPTIONS["storage_options"])
+        for each in (*options_in(FitOptions), *options_in(Resources), OPTIONS["cache"], OPTIONS["storage_options"])
         if not each.argument and (each.applies_to is None or any(map(each.applies_to, kinds)))
         if each.name != "model"
     ]

@@ -43,7 +43,7 @@ def _kind_of(value: values.Value) -> _Kind:
     return _Kind(_Name if plain_text else _then(value.job_type, value.parse), value.job_wanted or value.wanted)
 
 
-_IN_TABLE = {name: each for name, each in OPTIONS.items() if each.value.job_type is not None}
+_IN_TABLE = {name: each for name, each in OPTIONS.items() if each.value.job_type is not None and name != "like_input"}
 OUTPUTS = ("outputs.model", "outputs.scores", "outputs.report", "outputs.record")
 ARRAYS = tuple(name for name, each in OPTIONS.items() if each.value is values.ARRAY)
 PATHS = (*(name for name, each in OPTIONS.items() if each.value.is_path), "previous", *OUTPUTS)

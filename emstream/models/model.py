@@ -92,6 +92,14 @@ class Model:
         return self.kind.isotropic
 
     @property
+    def used(self) -> Array:
+        """(p,) whether applying the model needs each feature's column."""
+        if self.preprocessing.normalize_total is not None:
+            return np.ones(self.n_features, bool)
+        used: Array = np.isfinite(self.mean[0])
+        return used
+
+    @property
     def gain(self) -> Array:
         """(p,) what a centred feature is multiplied by; zero for one that takes no part."""
         gain: Array = np.isfinite(self.mean[0]).astype(np.float64)

@@ -2,7 +2,7 @@
 
 from emstream.options.declaration import OPTIONS, Option, named, options_in, with_former_defaults
 from emstream.options.model_kinds import ModelKind
-from emstream.options.table import FitOptions, ReadOptions, Resources
+from emstream.options.table import FitOptions, ReadOptions, Resources, WriteOptions
 
 __all__ = [
     "OPTIONS",
@@ -11,6 +11,7 @@ __all__ = [
     "Option",
     "ReadOptions",
     "Resources",
+    "WriteOptions",
     "named",
     "options_in",
     "with_former_defaults",

@@ -30,7 +30,8 @@ class Option:
     python: str = ""  # if not the name
     argument: bool = False  # whether Python gives it to `fit`, and not to the estimator's constructor
     applies_to: Callable[[ModelKind], bool] | None = None  # which estimators have it, if not all
-    secret: bool = False  # never shown or stored
+    secret: bool = False  # never shown
+    recorded: bool = True  # in a model's provenance and in digests
     added: bool = False  # since the first release. Digests leave it out while it has its first default.
     former_defaults: tuple[Any, ...] = ()  # oldest first. What was stored under one of them stays valid.
     name: str = ""  # that of the field, which is also the key in a job file

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from emstream.errors import InputError
-from emstream.options import values
+from emstream.options import selections, values
 from emstream.options.declaration import check_values, named, option, refuse, tabled
 from emstream.options.model_kinds import ALIASES, ModelKind
 from emstream.text import parse_bytes
 
 MODEL, PREPARATION, SOLVER = "Model", "Preparation", "Solver"
-READING, TEXT_TABLES, RESOURCES = "Reading", "Text tables", "Resources"
+READING, TEXT_TABLES, WRITING, RESOURCES = "Reading", "Text tables", "Per-sample outputs", "Resources"
 
 
 @tabled
@@ -59,7 +59,7 @@ class FitOptions:
         values.choice("varimax"),
         MODEL,
         "Rotates the loadings and the scores. The axes stay orthonormal.",
-        applies_to=lambda kind: not kind.mixture and not kind.isotropic,
+        applies_to=lambda kind: not kind.mixture,
     )
     labels: Any = option(
         None,
@@ -71,23 +71,91 @@ class FitOptions:
         argument=True,
     )
     missing: str = option(
-        "likelihood", values.choice("likelihood", "least-squares", "error"), MODEL, "How gaps are fitted."
+        "auto",
+        values.choice("auto", "likelihood", "bayes", "mean", "least-squares", "error"),
+        MODEL,
+        "How gaps are fitted. auto takes likelihood where the observed cells determine every feature well, else bayes.",
+        former_defaults=("likelihood",),
     )
 
     # In the order in which they apply.
+    sample_mask: Any = option(
+        None, values.ARRAY, PREPARATION, "Fits only the rows where it is true.", metavar="ARRAY", added=True
+    )
     missing_value: float | None = option(
         None, values.NUMBER, PREPARATION, "A value that marks a gap, as NaN does.", metavar="V"
     )
-    normalize_total: float | None = option(
-        None, values.POSITIVE, PREPARATION, "Scales each row's observed cells to this sum.", metavar="TOTAL"
+    normalize_total: float | str | None = option(
+        None,
+        values.TOTAL,
+        PREPARATION,
+        "Scales each row's observed cells to this sum. The word median takes the median of the rows' sums.",
+        metavar="TOTAL|median",
     )
     log1p: bool = option(False, values.FLAG, PREPARATION, "Takes log(1 + value).")
+    log: bool = option(False, values.FLAG, PREPARATION, "Takes the natural logarithm.", added=True)
     feature_mask: Any = option(
         None,
         values.ARRAY,
         PREPARATION,
         "Keeps the features where it is true. The others keep their place, as NaN.",
         metavar="ARRAY",
+    )
+    min_observed: float | None = option(
+        None,
+        values.share(1),
+        PREPARATION,
+        "Sets aside the features that are observed in a smaller share of the rows.",
+        metavar="SHARE",
+        added=True,
+    )
+    top_variable: int | None = option(
+        None,
+        values.count(1),
+        PREPARATION,
+        "Keeps so many of the most variable features, by Seurat's normalised dispersion of log counts.",
+        metavar="N",
+        added=True,
+    )
+    maf: float | None = option(
+        None,
+        values.share(0.5),
+        PREPARATION,
+        "Sets aside the variants whose minor allele frequency is lower.",
+        metavar="F",
+        added=True,
+    )
+    anomalies: str | None = option(
+        None,
+        values.choice("month", "season", "dayofyear", "hour"),
+        PREPARATION,
+        "Subtracts each feature's mean in each such group of times.",
+        added=True,
+    )
+    detrend: bool = option(
+        False,
+        values.FLAG,
+        PREPARATION,
+        "Subtracts each feature's linear trend in time, or in the row number.",
+        added=True,
+    )
+    regress_out: Any = option(
+        None,
+        values.ARRAYS,
+        PREPARATION,
+        "Subtracts each feature's regression on a covariate, numeric or categorical.",
+        metavar="ARRAY",
+        added=True,
+    )
+    scale: str | None = option(
+        None,
+        values.choice("binomial", "poisson", "none"),
+        PREPARATION,
+        "Scales genotypes as plink2 does, which is their default, or counts as Keenan and Kotula do.",
+        added=True,
+    )
+    balance: bool = option(
+        False, values.FLAG, PREPARATION, "Gives each of several variables the same total variance.", added=True
     )
     center: bool = option(True, values.FLAG, PREPARATION, "Subtracts each feature's mean.", negatable=True)
     standardize: bool = option(
@@ -96,6 +164,9 @@ class FitOptions:
         PREPARATION,
         "Divides each feature by its standard deviation, with divisor n - 1. A constant keeps a scale of 1.",
         negatable=True,
+    )
+    clip: float | None = option(
+        None, values.POSITIVE, PREPARATION, "Limits standardised values to this size.", metavar="C", added=True
     )
     feature_weight: Any = option(
         None,
@@ -135,7 +206,6 @@ class FitOptions:
         "How many starts are tried on a sample of the rows. The best is carried on.",
         metavar="N",
         python="n_init",
-        applies_to=lambda kind: not kind.spectral,
     )
     init: Any = option(None, values.MODEL, SOLVER, "Starts from this earlier model.", metavar="MODEL")
 
@@ -169,8 +239,8 @@ class FitOptions:
             yield f"{named('clusters')} needs a mixture. Add {named('model', 'mppca')} or {named('model', 'mfa')}."
         if kind.mixture and not self.center:
             yield f"A mixture's clusters have their own means. Drop {named('center', False)}."
-        if self.rotation and (kind.mixture or kind.isotropic):
-            yield f"{named('rotation')} applies to factors. Add {named('model', 'fa')}, or drop it."
+        if self.rotation and kind.mixture:
+            yield f"{named('rotation')} applies to a single subspace, not to a mixture. Drop it."
         if self.noise != "shared" and not kind.mixture:
             yield f"{named('noise')} needs {named('model', 'mfa')}."
         if self.missing == "least-squares" and (kind.probabilistic or classifier):
@@ -197,8 +267,12 @@ class FitOptions:
 class ReadOptions:
     """How a store becomes a matrix of samples by features. None means: work it out from the file."""
 
-    dataset: str | None = option(
-        None, values.TEXT, READING, "The array inside the store, when there is no obvious one.", metavar="NAME"
+    dataset: str | Sequence[str] | None = option(
+        None,
+        values.NAMES,
+        READING,
+        "The array inside the store, when there is no obvious one. Several are put side by side, as features.",
+        metavar="NAME",
     )
     sample_axes: Sequence[int | str] | None = option(
         None,
@@ -208,6 +282,46 @@ class ReadOptions:
         metavar="AXES",
     )
     transpose: bool = option(False, values.FLAG, READING, "Samples lie along the last axis.")
+    sel: Mapping[str, Any] | None = option(
+        None,
+        selections.SELECTIONS,
+        READING,
+        "Selects by coordinate, with both ends included: lat=-20:20, level=500, time=1983:1991, time.month=12,1,2.",
+        metavar="DIM=SPEC",
+        added=True,
+    )
+    isel: Mapping[str | int, Any] | None = option(
+        None,
+        selections.SELECTIONS,
+        READING,
+        "Selects by position, as a Python index or slice. An axis may be given by its number.",
+        metavar="DIM=SPEC",
+        added=True,
+    )
+    join: str | None = option(
+        None,
+        values.choice("samples", "features", "files"),
+        READING,
+        "How several paths combine: one below the other, side by side, or each file as one sample.",
+        added=True,
+    )
+    valid_range: bool = option(
+        True,
+        values.FLAG,
+        READING,
+        "Whether cells outside a variable's valid_range, valid_min and valid_max are gaps.",
+        negatable=True,
+        added=True,
+    )
+    cache: Any = option(
+        "auto",
+        values.CACHE,
+        READING,
+        "Keeps decoded blocks on local disk between passes: auto, off, or a folder to keep them in.",
+        metavar="auto|off|DIR",
+        recorded=False,
+        added=True,
+    )
     storage_options: Mapping[str, Any] | None = option(
         None,
         values.STORAGE_OPTIONS,
@@ -216,6 +330,7 @@ class ReadOptions:
         metavar="KEY=VALUE",
         flags=("--storage-option", "--storage-options"),
         secret=True,
+        recorded=False,
     )
 
     delimiter: str | None = option(
@@ -228,6 +343,36 @@ class ReadOptions:
         None, values.FLAG, TEXT_TABLES, "Whether the first column holds names.", negatable=True
     )
     skip_rows: int | None = option(None, values.count(0), TEXT_TABLES, "Lines to skip above the table.", metavar="N")
+
+    def __post_init__(self) -> None:
+        check_values(self)
+
+    @property
+    def array_name(self) -> str | None:
+        """`dataset`, for a reader of one array. Several are opened one at a time."""
+        if self.dataset is None or isinstance(self.dataset, str):
+            return self.dataset
+        if len(self.dataset) > 1:
+            raise InputError(f"Only one array can be read here, but {named('dataset')} names several. Choose one.")
+        return self.dataset[0]
+
+
+@tabled
+@dataclass(frozen=True)
+class WriteOptions:
+    """How the arrays that have an entry for each sample are stored."""
+
+    dtype: str | None = option(
+        None, values.choice("float32", "float64"), WRITING, "The type of the numbers that are written.", added=True
+    )
+    like_input: bool = option(
+        False,
+        values.FLAG,
+        WRITING,
+        "Keeps the variable's name, attributes, bounds and grid mapping, "
+        "so that the output can stand in for the input.",
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         check_values(self)

@@ -3,6 +3,7 @@
 import json
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,6 +50,17 @@ def count(least: int) -> Value:
     )
 
 
+def share(most: float) -> Value:
+    """A number from 0 to `most`."""
+    return Value(
+        "float",
+        f"a number from 0 to {most}",
+        lambda value: isinstance(value, numbers.Real) and 0 <= float(value) <= most,
+        job_type=float,
+        parse=float,
+    )
+
+
 def choice(*names: str) -> Value:
     """One of these names."""
     listing = ", ".join(f'"{name}"' for name in names)
@@ -67,6 +79,25 @@ def _count_or_share(written: str | float) -> float:
         return int(written) if written.strip().lstrip("+-").isdigit() else float(written)
     except ValueError:
         raise InputError(f"{written!r} is neither a number of components, like 10, nor a share, like 0.95.") from None
+
+
+def _total(written: str | float) -> str | float:
+    try:
+        return written if written == "median" else float(written)
+    except ValueError:
+        raise InputError(f"{written!r} is neither a number nor the word median.") from None
+
+
+def _one_or_several(written: str | list[str]) -> str | tuple[str, ...]:
+    """One name stays plain text, as it was before there could be several."""
+    if isinstance(written, str):
+        return written
+    return written[0] if len(written) == 1 else tuple(written)
+
+
+def _are_names(value: object) -> bool:
+    several = isinstance(value, list | tuple) and len(value) > 0 and all(isinstance(each, str) for each in value)
+    return several or isinstance(value, str)
 
 
 def _axes(written: int | str | list[int | str]) -> tuple[int | str, ...]:
@@ -111,6 +142,29 @@ POSITIVE = replace(NUMBER, wanted="a positive number", accepts=_is_positive, job
 TEXT = Value("str", "text in quotes")
 PATH = Value("path", "a path in quotes (single quotes, if it has backslashes)", is_path=True)
 ARRAY = Value("array-like or str", "the name of an array or column, a file, or FILE:NAME, in quotes", is_path=True)
+ARRAYS = replace(
+    ARRAY,
+    python_type="array-like, str or a list of them",
+    job_type=str | list[str],
+    parse=_one_or_several,
+    repeatable=True,
+)
+NAMES = Value(
+    "str or list of str",
+    "a name, or a list of names",
+    _are_names,
+    str | list[str],
+    parse=_one_or_several,
+    repeatable=True,
+)
+TOTAL = Value(
+    'float or "median"',
+    "a positive number, or the word median",
+    lambda value: _is_positive(value) or (isinstance(value, str) and value == "median"),
+    job_type=float | str,
+    parse=_total,
+)
+CACHE = Value('"auto", "off" or path', "auto, off or a folder", lambda value: isinstance(value, str | os.PathLike))
 MODEL = replace(PATH, python_type="fitted estimator or path")
 CLIENT = Value("dask.distributed.Client", "a Dask client", job_type=None)
 SIZE = Value("str or int", 'a size like "512MiB"', job_type=str | int, parse=lambda size: size)

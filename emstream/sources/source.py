@@ -44,6 +44,7 @@ class Source(ABC):
     shape: tuple[int, int]
     dtype: np.dtype[Any]  # of what `read` gives: real, in native byte order
     storage: Storage
+    genotypes: bool = False  # whether the cells count one allele of each variant, from 0 to 2
     notices: tuple[str, ...] = ()  # what a user should know of how it was read
 
     @property

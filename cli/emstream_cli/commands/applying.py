@@ -7,10 +7,10 @@ from emstream_cli import options
 from emstream_cli.help import command
 from emstream_cli.invocation import invoked
 
-_output = options.output_option("OUT", "Ends in .h5, .zarr, .npy or .csv; the last two hold only the first array.")
+_output = options.output_option("OUT", "Ends in .h5, .nc, .zarr, .h5ad, .parquet, .npy or .csv.")
 _arguments = options.together(options.model_argument, options.data_argument, _output)
 _nearest = options.option("Options", "--nearest", bool, "Use the cluster that reconstructs best, not the likeliest.")
-_shared = options.together(options.from_table("missing_value"), options.pass_options, options.overwrite_option)
+_shared = options.together(options.from_table("missing_value", "dtype"), options.pass_options, options.overwrite_option)
 
 
 def _apply(workflow: str, given: dict[str, Any], subject: object, **settings: Any) -> None:
@@ -47,6 +47,7 @@ def transform(data: tuple[str, ...], whiten: bool | None, nearest: bool | None, 
 @options.option("Options", "--from-scores", bool, "DATA holds scores to decode.")
 @options.option("Options", "--whiten", bool, "Those scores are whitened; .h5 and .zarr say so themselves.")
 @_nearest
+@options.from_table("like_input")
 @_shared
 def reconstruct(
     data: tuple[str, ...], from_scores: bool | None, whiten: bool | None, nearest: bool | None, **given: Any
@@ -64,6 +65,7 @@ def reconstruct(
 @command("emstream impute model.h5 cloudy.nc --std -o filled.nc")
 @_arguments
 @options.option("Options", "--std", bool, "Add `std`, each filled cell's standard deviation.")
+@options.from_table("like_input")
 @_shared
 def impute(data: tuple[str, ...], std: bool | None, **given: Any) -> None:
     """Fill the gaps, and leave observed cells untouched.
@@ -102,7 +104,7 @@ def predict(data: tuple[str, ...], reject: float | None, **given: Any) -> None:
 @options.option("Options", "-n --samples count N", int, "How many to draw.", required=True)
 @_output
 @options.option("Options", "--seed N", int, "[0]", default=0)
-@options.from_table("storage_options")
+@options.from_table("dtype", "storage_options")
 @options.resource_options
 @options.console_options
 @options.overwrite_option

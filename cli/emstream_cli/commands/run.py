@@ -25,6 +25,7 @@ from emstream_cli.tables import plan_text
 @options.option("Files", "-o --output MODEL", options.PATH, "The model file.")
 @options.option("Files", "--scores OUT", options.PATH, "Each row's scores: .h5, .zarr, .npy or .csv.")
 @options.option("Files", "--whiten/--no-whiten", bool, "Give the scores unit variance.")
+@options.from_table("dtype")
 @options.option("Files", "--report FILE", options.PATH, "Pictures: .html, .png, .pdf or .svg.")
 @options.option("Files", "--record FILE", options.PATH, "The JSON record of the run.  [MODEL.run.json]")
 @options.option("Reruns", "--previous MODEL", options.PATH, "To start from and compare with.  [the job's last]")

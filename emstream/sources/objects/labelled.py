@@ -23,7 +23,7 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}  # attr
 
 
 def open_labelled(data: Any, options: ReadOptions) -> Source:
-    array = data if isinstance(data, xr.DataArray) else _choose(data, options.dataset)
+    array = data if isinstance(data, xr.DataArray) else _choose(data, options.array_name)
     if options.dataset not in (None, array.name):
         raise InputError(f"A DataArray has no array called {options.dataset!r} inside it. Drop `dataset`.")
     require_numbers(array.shape, array.dtype)

@@ -41,7 +41,7 @@ def is_store(location: str, options: ReadOptions) -> bool:
 def open_store(location: str, options: ReadOptions) -> Source | None:
     """None if something else is there."""
     opener = detect(location, options)
-    return open_member(opener(), options.dataset, options) if opener else None
+    return open_member(opener(), options.array_name, options) if opener else None
 
 
 def open_store_vector(location: str, name: str | None, options: ReadOptions) -> Vector:

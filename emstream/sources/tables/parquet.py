@@ -49,7 +49,7 @@ class _Parquet:
         columns = [name for name in self.types if name != label and name not in index]
         coded = self._coded()
         numeric = [name for name in columns if _is_number(self.types[name]) and name not in coded]
-        vectors = self._vector_column(numeric, options.dataset)
+        vectors = self._vector_column(numeric, options.array_name)
         features = {vectors} if vectors else set(numeric)
         others = [name for name in self.types if name not in features and name != label]
         readable = [(name, self._text(name)) for name in [*([] if label is None else [label]), *others]]

@@ -9,7 +9,7 @@ from emstream.engine.events import Listener, Notice, ignore
 from emstream.engine.executor import Executor
 from emstream.engine.placement import open_executor
 from emstream.models.model import Model
-from emstream.options import ReadOptions, Resources
+from emstream.options import ReadOptions, Resources, WriteOptions
 from emstream.outputs.model_file.files import read_model, write_model
 from emstream.outputs.publishing.target import Location, Target, claim
 
@@ -22,6 +22,7 @@ class Context:
     overwrite: bool = False
     protected: tuple[str, ...] = ()  # further inputs, such as a model, that no output may replace
     executor: Executor | None = None  # set within `running`
+    write: WriteOptions = field(default_factory=WriteOptions)
 
     def say(self, text: str) -> None:
         self.listener(Notice(text))

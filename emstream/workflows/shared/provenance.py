@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,11 +36,16 @@ def plain_options(options: FitOptions) -> dict[str, Any]:
 
 def plain_reading(read: ReadOptions) -> dict[str, Any]:
     """Those that were given."""
-    given = (each.name for each in options_in(read) if not each.secret and getattr(read, each.name) is not each.default)
-    values = {name: getattr(read, name) for name in given}
-    if read.sample_axes is not None:
-        values["sample_axes"] = [_plain(axis) for axis in read.sample_axes]
-    return values
+    values = {each: getattr(read, each.name) for each in options_in(read) if each.recorded}
+    return {each.name: _plain_nested(value) for each, value in values.items() if value is not each.default}
+
+
+def _plain_nested(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {str(key): _plain_nested(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_plain_nested(item) for item in value]
+    return value if isinstance(value, str) else _plain(value)
 
 
 def _plain(value: object) -> object:
