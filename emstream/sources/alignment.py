@@ -1,32 +1,17 @@
 """Weights, masks and class labels that say which feature or sample each value belongs to."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
-from emstream.sources.layout import Axis
+from emstream.sources.layout import Axis, Labelled, blocks
 from emstream.sources.matching import axis_difference
 from emstream.sources.times import in_units_of
 from emstream.text import listed
 
-_AT_ONCE = 2**16
-
-
-@dataclass(frozen=True, eq=False)
-class Labelled:
-    """Values flattened in C order, with the axes that they had."""
-
-    values: Vector
-    axes: tuple[Axis, ...]
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, span: slice, /) -> Array:
-        return self.values[span]
+__all__ = ["Labelled", "blocks", "for_features", "for_samples"]
 
 
 def for_features(given: Labelled, features: Sequence[Axis], called: str) -> Vector:
@@ -56,11 +41,6 @@ def for_samples(given: Labelled, samples: Sequence[Axis], called: str) -> Vector
         if axis.labels is not None and other.labels is not None and axis.size == other.size:
             _refuse_shuffled(axis.labels, other.labels, called)
     return given.values
-
-
-def blocks(vector: Vector) -> Iterator[Array]:
-    size = len(vector)
-    return (vector[start : min(start + _AT_ONCE, size)] for start in range(0, size, _AT_ONCE))
 
 
 def _long(axes: Sequence[Axis]) -> list[Axis]:

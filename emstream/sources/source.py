@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emstream.arrays import Matrix, Scratch, Vector
+from emstream.sources.annotations import Metadata
 from emstream.sources.layout import Layout
+from emstream.sources.read_costs import FAST_CODEC, IN_MEMORY, REMOTE, SLOW_CODEC, UNCOMPRESSED
 
 if TYPE_CHECKING:
     from emstream.sources.grid import Grid
 
-# Rough seconds per decoded GiB on one thread. Constants, not timings: a plan must not vary from run to run.
-IN_MEMORY, UNCOMPRESSED, FAST_CODEC, SLOW_CODEC, REMOTE = 0.0, 0.15, 1.0, 2.5, 10.0
+__all__ = ["FAST_CODEC", "IN_MEMORY", "REMOTE", "SLOW_CODEC", "UNCOMPRESSED", "Source", "SourceView", "Storage"]
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Source(ABC):
         """The array or table column called `name` that is stored beside the data, flattened; None if there is none."""
         return None
 
+    def metadata(self) -> Metadata:
+        """The attributes, bounds, grid mapping and tables that the store keeps with the data."""
+        return Metadata()
+
     def as_grid(self) -> "Grid | None":
         """The array behind the matrix, if there is one whose first axis is the rows and the others the columns."""
         return None
@@ -78,3 +83,43 @@ class Source(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Let go of every handle. A later read opens the store again."""
+
+
+class SourceView(Source):
+    """Another source, seen in some other way. Subclasses override what differs."""
+
+    def __init__(self, viewed: Source) -> None:
+        self.viewed = viewed
+        self.name = viewed.name
+        self.paths = viewed.paths
+        self.format = viewed.format
+        self.shape = viewed.shape
+        self.dtype = viewed.dtype
+        self.storage = viewed.storage
+        self.genotypes = viewed.genotypes
+        self.notices = viewed.notices
+
+    @property
+    def layout(self) -> Layout:
+        return self.viewed.layout
+
+    def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
+        return self.viewed.read(rows, columns, scratch)
+
+    def read_bytes(self, rows: int, columns: int) -> int:
+        return self.viewed.read_bytes(rows, columns)
+
+    def fingerprint(self) -> str:
+        return self.viewed.fingerprint()
+
+    def companion(self, name: str) -> Vector | None:
+        return self.viewed.companion(name)
+
+    def metadata(self) -> Metadata:
+        return self.viewed.metadata()
+
+    def prefetch(self, rows: slice) -> None:
+        self.viewed.prefetch(rows)
+
+    def close(self) -> None:
+        self.viewed.close()
