@@ -20,6 +20,10 @@ _STRIP = 256  # columns transposed at a time, so that they stay in cache
 _KINDS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records", "O": "text or objects"}
 
 
+class NoSamples(InputError):
+    """An input has no rows. Among others that have some, it adds nothing."""
+
+
 class DenseSource(Source):
     """A grid read as a C-order matrix. For an array-like, with `axes = unnamed_axes(array.shape)` or its own:
 
@@ -27,7 +31,10 @@ class DenseSource(Source):
     """
 
     def __init__(self, grid: Grid, layout: Layout, *, name: str, format: str) -> None:
-        self.grid, self._layout, self.name, self.format = grid, layout, name, format
+        self.grid = grid
+        self._layout = layout
+        self.name = name
+        self.format = format
         self.dtype = readable_dtype(grid.dtype, name)
         self.shape = matrix_shape(layout, name)
         self._order = (*layout.sample_axes, *layout.feature_axes)
@@ -71,6 +78,9 @@ class DenseSource(Source):
     def as_grid(self) -> Grid | None:
         return self.grid if self._plain else None
 
+    def grid_in_own_order(self) -> Grid:
+        return self.grid
+
     def prefetch(self, rows: slice) -> None:
         for box, _ in self._pieces(rows, slice(0, self.shape[1])):
             self.grid.prefetch(box)
@@ -94,8 +104,9 @@ class DenseSource(Source):
         target = target.reshape(ordered.shape)  # splitting axes always gives a view
         width = ordered.shape[-1]
         transposing = ordered.strides[-1] > ordered.itemsize and ordered.size >= _STRIP**2
+        step = _STRIP if transposing else max(1, width)
         with np.errstate(over="ignore"):  # a long double beyond float64 becomes infinite, and is reported as that
-            for start in range(0, width, step := _STRIP if transposing else max(1, width)):
+            for start in range(0, width, step):
                 np.copyto(target[..., start : start + step], ordered[..., start : start + step], casting="unsafe")
 
 
@@ -139,9 +150,11 @@ def dtype_problem(stored: np.dtype[Any]) -> str | None:
 
 def matrix_shape(layout: Layout, name: str) -> tuple[int, int]:
     shape = (layout.n_samples, layout.n_features)
-    if 0 in shape:
-        lacking = "columns (features)" if shape[0] else "rows (samples)"
-        raise InputError(f"{name} has no {lacking}: its shape is {layout.shape}. Give an array that holds data.")
+    remedy = f"its shape is {layout.shape}. Give an array that holds data."
+    if not layout.n_samples:
+        raise NoSamples(f"{name} has no rows (samples): {remedy}")
+    if not layout.n_features:
+        raise InputError(f"{name} has no columns (features): {remedy}")
     return shape
 
 
@@ -160,14 +173,15 @@ def _axis_index(asked: int | str, axes: Sequence[Axis]) -> int:
 
 def _named(axes: Sequence[Axis], samples: tuple[int, ...]) -> tuple[Axis, ...]:
     """The axes, each with a name of its own."""
-    named: dict[str, Axis] = {}
+    by_name: dict[str, Axis] = {}
     for index, axis in enumerate(axes):
-        role, peers = ("sample", len(samples)) if index in samples else ("feature", len(axes) - len(samples))
+        role = "sample" if index in samples else "feature"
+        peers = len(samples) if index in samples else len(axes) - len(samples)
         name = axis.name or (role if peers == 1 else f"{role}_{index}")
-        while name in named:
+        while name in by_name:
             name += f"_{index}"
-        named[name] = replace(axis, name=name)
-    return tuple(named.values())
+        by_name[name] = replace(axis, name=name)
+    return tuple(by_name.values())
 
 
 def _placed(shape: tuple[int, ...], span: slice) -> Iterator[tuple[Box, slice]]:

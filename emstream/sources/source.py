@@ -78,6 +78,10 @@ class Source(ABC):
         """The array behind the matrix, if there is one whose first axis is the rows and the others the columns."""
         return None
 
+    def grid_in_own_order(self) -> "Grid | None":
+        """The array behind the matrix, with the layout's axes, if there is one."""
+        return self.as_grid()
+
     def prefetch(self, rows: slice) -> None:  # noqa: B027
         """A hint that these rows come next."""
 
