@@ -1,63 +1,251 @@
-"""Times that are counted from a date, as CF's units say."""
+"""Axes whose labels are times: NumPy's datetime64 and timedelta64, or numbers with CF's units and calendar."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import datetime
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array, Vector
+from emstream.sources.clocks import (
+    DAY,
+    NUMPY_CALENDAR,
+    SECOND,
+    UNITS,
+    Clock,
+    Moments,
+    Unit,
+    clock_of,
+    duration_clock_of,
+    netcdf_reads,
+)
 from emstream.sources.layout import Axis
 
-_SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1,
-    "minute": 60,
-    "hour": 3600,
-    "day": 86400,
-}
-_TIME_UNITS = re.compile(
-    rf"({'|'.join(_SECONDS)})s? since (\d{{4}})-(\d+)-(\d+)"
-    r"(?:[ T](\d+)(?::(\d+)(?::(\d+)(?:\.0*)?)?)?)? ?(?:Z|UTC|\+0?0:?00)?"
-)
-_FIRST_GREGORIAN_YEAR = 1583
+__all__ = [
+    "as_datetime64",
+    "as_iso",
+    "calendar_of",
+    "clock_of",
+    "dates",
+    "days",
+    "from_dates",
+    "in_cf_units",
+    "in_common_units",
+    "in_units_of",
+    "is_time",
+]
+
+_AT_ONCE = 2**16
+_ENCODING = ("units", "calendar", "dtype")  # the attributes that say how times are counted
+_FIRST_GREGORIAN_SECOND = int(np.datetime64("1582-10-15", "s").astype(np.int64))
+
+
+def is_time(axis: Axis) -> bool:
+    """Whether the labels are dates. Lengths of time are not."""
+    return calendar_of(axis) is not None
+
+
+def calendar_of(axis: Axis) -> str | None:
+    """cftime's name for the calendar of the axis's dates; None if it has no dates."""
+    if axis.labels is None:
+        return None
+    kind = _dtype(axis.labels).kind
+    if kind == "M":
+        return NUMPY_CALENDAR
+    clock = clock_of(axis.attrs) if kind in "iuf" else None
+    return clock.calendar if clock else None
+
+
+def dates(axis: Axis, span: slice = slice(None)) -> Array:
+    """The labels of a time axis as cftime's dates, with None for a missing one."""
+    import cftime
+
+    moments, calendar = _moments(axis, span), calendar_of(axis)
+    microseconds = np.where(moments.known, moments.seconds * 10**6 + moments.nanoseconds // 1000, 0)
+    if not microseconds.size:
+        return np.empty(0, object)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)
+        found = cftime.num2date(microseconds, "microseconds since 1970-01-01", calendar)
+    return np.where(moments.known, found, np.array(None))
+
+
+def days(axis: Axis, span: slice = slice(None)) -> Array:
+    """The labels of a time axis as days since 1970-01-01 in its calendar, with NaN for a missing one."""
+    return _fractional_counts(Clock(DAY), _moments(axis, span))
+
+
+def from_dates(values: Array) -> tuple[Array, dict[str, str]]:
+    """cftime's dates as whole numbers, with the attributes that say what they count."""
+    import cftime
+
+    calendar = values.flat[0].calendar
+    microseconds = cftime.date2num(values.ravel(), "microseconds since 1970-01-01", calendar)
+    attrs = {"units": "microseconds since 1970-01-01", "calendar": calendar}
+    [axis] = _recounted([Axis("", values.size, np.asarray(microseconds, np.int64), attrs)])
+    return _labels(axis)[:].reshape(values.shape), dict(axis.attrs)
+
+
+def as_datetime64(axis: Axis) -> Axis | None:
+    """The time axis with NumPy's dates, in seconds or finer; None if its calendar has dates that NumPy's lacks."""
+    clock = _clock(axis)
+    if clock is None or not clock.is_gregorian:
+        return None
+    if clock.calendar == "standard":
+        early = ((each.known & (each.seconds < _FIRST_GREGORIAN_SECOND)).any() for each in _blocks([axis]))
+        if any(early):
+            return None
+    unit = _coarsest_unit([axis], longest=SECOND)
+    labels = _Recounted(axis, Clock(unit.length), np.dtype(f"M8[{unit.code}]"))
+    return replace(axis, labels=labels, attrs=_without_encoding(axis.attrs))
+
+
+def as_iso(axis: Axis) -> Vector:
+    """The labels of a time axis as ISO 8601 text in its own calendar, with '' for a missing one."""
+    return _IsoText(as_datetime64(axis) or axis)
+
+
+def in_cf_units(axis: Axis) -> Axis:
+    """The axis with any times as numbers, in units that netCDF4 reads. Numbers that it reads already are kept."""
+    if axis.labels is None:
+        return axis
+    is_numpy_time = _dtype(axis.labels).kind in "Mm"
+    if is_numpy_time or (is_time(axis) and not netcdf_reads(axis.attrs)):
+        return _recounted([axis])[0]
+    return axis
+
+
+def in_common_units(axes: Sequence[Axis]) -> list[Axis] | None:
+    """The axes with labels that can be put end to end, or compared, exactly; None if there are no such labels.
+
+    Files often count time from their own first day. They get the first file's units if every time is a whole
+    number of those, and else the coarsest unit in which it is.
+    """
+    if any(axis.labels is None for axis in axes):
+        return None
+    dtypes = [_dtype(_labels(axis)) for axis in axes]
+    encodings = {(str(axis.attrs.get("units")), str(axis.attrs.get("calendar"))) for axis in axes}
+    has_numpy_times = any(dtype.kind in "Mm" for dtype in dtypes)
+    if len(encodings) == 1 and (not has_numpy_times or len(set(dtypes)) == 1):
+        return list(axes)
+    clocks = [_clock(axis) for axis in axes]
+    first = clocks[0]
+    if first is None or not all(clock and clock.converts_to(first) for clock in clocks):
+        return None
+    if dtypes[0].kind not in "Mm" and all(map(first.holds, _blocks(axes))):
+        return [replace(axis, labels=_Recounted(axis, first, np.dtype(np.int64)), attrs=axes[0].attrs) for axis in axes]
+    return _recounted(axes)
 
 
 def in_units_of(axis: Axis, attrs: Mapping[str, Any]) -> Vector | None:
-    """Files often count time from their own first day."""
+    """The labels as floats in the time units of `attrs`, or as they are if their units are those already."""
     if axis.labels is None or all(str(axis.attrs.get(key)) == str(attrs.get(key)) for key in ("units", "calendar")):
         return axis.labels
-    own, wanted = clock_of(axis.attrs), clock_of(attrs)
-    if own is None or wanted is None:
+    own, wanted = _clock(axis), clock_of(attrs) or duration_clock_of(attrs)
+    if own is None or wanted is None or not own.converts_to(wanted):
         return None
-    return _Rescaled(axis.labels, own[0] / wanted[0], (own[1] - wanted[1]).total_seconds() / wanted[0])
+    return _Recounted(axis, wanted, np.dtype(np.float64))
 
 
-def clock_of(attrs: Mapping[str, Any]) -> tuple[float, datetime] | None:
-    """The seconds in one unit and the moment that is zero, for times in the everyday calendar."""
-    units = _TIME_UNITS.fullmatch(str(attrs.get("units")))
-    if not units or "gregorian" not in str(attrs.get("calendar", "standard")).replace("standard", "gregorian"):
+def _labels(axis: Axis) -> Vector:
+    if axis.labels is None:
+        raise ValueError(f"The axis {axis.name!r} has no labels.")
+    return axis.labels
+
+
+def _dtype(labels: Vector) -> np.dtype[Any]:
+    return labels[0 : min(1, len(labels))].dtype
+
+
+def _numpy_unit(dtype: np.dtype[Any]) -> Unit:
+    code = np.datetime_data(dtype)[0]
+    fallback = UNITS[0] if code in ("Y", "M", "W") else UNITS[-1]
+    return next((unit for unit in UNITS if unit.code == code), fallback)
+
+
+def _clock(axis: Axis) -> Clock | None:
+    """How the axis counts dates or lengths of time; None if its labels are neither."""
+    if axis.labels is None:
         return None
-    year, month, day, hour, minute, second = (int(part or 0) for part in units.groups()[1:])
-    try:
-        zero = datetime(year, month, day, hour, minute, second)
-    except ValueError:
-        return None
-    return (_SECONDS[units[1]], zero) if year >= _FIRST_GREGORIAN_YEAR else None
+    dtype = _dtype(axis.labels)
+    if dtype.kind in "Mm":
+        return Clock(_numpy_unit(dtype).length, calendar=NUMPY_CALENDAR if dtype.kind == "M" else None)
+    return (clock_of(axis.attrs) or duration_clock_of(axis.attrs)) if dtype.kind in "iuf" else None
 
 
-@dataclass(frozen=True)
-class _Rescaled:
-    values: Vector
-    factor: float
-    offset: float
+def _moments(axis: Axis, span: slice) -> Moments:
+    clock, values = _clock(axis), _labels(axis)[span]
+    if clock is None:
+        raise ValueError(f"The labels of {axis.name!r} are not times.")
+    if values.dtype.kind in "Mm":
+        values = values.astype(f"{values.dtype.kind}8[{_numpy_unit(values.dtype).code}]").astype(np.int64)
+    return clock.moments(values)
+
+
+def _blocks(axes: Sequence[Axis]) -> Iterator[Moments]:
+    for axis in axes:
+        size = len(_labels(axis))
+        for start in range(0, size, _AT_ONCE):
+            yield _moments(axis, slice(start, min(start + _AT_ONCE, size)))
+
+
+def _coarsest_unit(axes: Sequence[Axis], longest: int = DAY) -> Unit:
+    """The coarsest that holds every time. Beyond the range of nanoseconds, microseconds have to do."""
+    units = [unit for unit in UNITS if unit.length <= longest]
+    for moments in _blocks(axes):
+        units = [unit for unit in units if Clock(unit.length).holds(moments)]
+    return units[0] if units else UNITS[-2]
+
+
+def _recounted(axes: Sequence[Axis]) -> list[Axis]:
+    """The axes as whole numbers of one unit since 1970, in the first one's calendar."""
+    unit, calendar = _coarsest_unit(axes), calendar_of(axes[0])
+    if calendar is None:
+        encoding = {"units": unit.name, "dtype": "timedelta64[ns]"}  # by which xarray knows a length of time
+    else:
+        encoding = {"units": f"{unit.name} since 1970-01-01", "calendar": calendar}
+    attrs = {**_without_encoding(axes[0].attrs), **encoding}
+    clock = Clock(unit.length, calendar=calendar)
+    return [replace(axis, labels=_Recounted(axis, clock, np.dtype(np.int64)), attrs=attrs) for axis in axes]
+
+
+def _without_encoding(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in _ENCODING}
+
+
+def _fractional_counts(clock: Clock, moments: Moments) -> Array:
+    whole, left_over = clock.counts(moments)
+    return np.where(moments.known, whole + left_over / clock.unit, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _Recounted:
+    """An axis's times by another clock."""
+
+    axis: Axis
+    clock: Clock
+    dtype: np.dtype[Any]
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(_labels(self.axis))
 
     def __getitem__(self, span: slice, /) -> Array:
-        return self.values[span].astype(np.float64) * self.factor + self.offset
+        moments = _moments(self.axis, span)
+        if self.dtype.kind == "f":
+            return _fractional_counts(self.clock, moments)
+        return self.clock.counts(moments)[0].astype(self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _IsoText:
+    axis: Axis
+
+    def __len__(self) -> int:
+        return len(_labels(self.axis))
+
+    def __getitem__(self, span: slice, /) -> Array:
+        values = _labels(self.axis)[span]
+        if values.dtype.kind == "M":
+            return np.where(np.isnat(values), "", values.astype(str))
+        return np.array(["" if date is None else date.isoformat() for date in dates(self.axis, span)], str)

@@ -7,6 +7,7 @@ Arrow arrays are built from buffers, because `pyarrow.array` imports pandas, whi
 import functools
 import itertools
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -16,7 +17,7 @@ import pyarrow.compute as pc
 from emstream.arrays import Array
 from emstream.outputs.containers.labels import row_labels, to_stored
 from emstream.sources.layout import Axis, Features, Layout
-from emstream.sources.times import clock_of
+from emstream.sources.times import as_iso, is_time
 
 _CELLS_AT_ONCE = 1 << 17
 _FORMULA = r"^([=+\-@\t\r])"  # what a spreadsheet would evaluate
@@ -26,13 +27,13 @@ class CsvTable:
     """One line per sample: its labels, if the input has any, and then its values."""
 
     def __init__(self, file: BinaryIO, name: str, features: Features, source: Layout) -> None:
-        self._file, self._labels = file, row_labels(source.samples)
+        self._file, self._labels = file, row_labels([_dated(axis) for axis in source.samples])
         header = [*(axis.name for axis, _ in self._labels), *_column_names(name, features)]
         self._write_lines([np.array([header], object)])
 
     def write(self, start: int, rows: Array) -> None:
         rows = rows.reshape(len(rows), -1)
-        labels = [_dated(vector[start : start + len(rows)], axis)[:, None] for axis, vector in self._labels]
+        labels = [vector[start : start + len(rows)][:, None] for _, vector in self._labels]
         step = max(1, _CELLS_AT_ONCE // max(1, rows.shape[1]))
         for first in range(0, len(rows), step):
             self._write_lines([part[first : first + step] for part in (*labels, rows)])
@@ -47,17 +48,10 @@ class CsvTable:
         self._file.write(b"\n")
 
 
-def _dated(labels: Array, axis: Axis) -> Array:
-    """Times as dates, since a CSV file has no place for their units."""
-    if labels.dtype.kind not in "iuf" or (clock := clock_of(axis.attrs)) is None:
-        return labels
-    seconds, zero = clock
-    fractional = seconds < 1 or (seconds == 1 and labels.dtype.kind == "f")
-    unit, per_second = ("us", 1e6) if fractional else ("s", 1)
-    ticks = np.rint(labels.astype(np.float64) * (seconds * per_second))
-    known = np.abs(labels.astype(np.float64)) < 2.0**63  # neither NaN, a fill value nor the integer for "no time"
-    dates = np.array(zero, f"M8[{unit}]") + np.where(known, ticks, np.nan).astype(f"m8[{unit}]")
-    return np.asarray(dates)
+def _dated(axis: Axis) -> Axis:
+    """With times as dates, since a CSV file has no place for their units."""
+    is_counted = axis.labels is not None and axis.labels[0:1].dtype.kind != "M"
+    return replace(axis, labels=as_iso(axis)) if is_counted and is_time(axis) else axis
 
 
 def _column_names(name: str, features: Features) -> list[str]:

@@ -237,7 +237,7 @@ def test_only_per_sample_outputs_have_output_attributes(tmp_path):
     ("units", "counts", "expected"),
     [
         ("days since 2000-02-28", [1.25, np.nan], ["2000-02-29T06:00:00", ""]),
-        ("milliseconds since 1970-01-01 00:00:00+00:00", [1500, -(2**63)], ["1970-01-01T00:00:01.500000", ""]),
+        ("milliseconds since 1970-01-01 00:00:00+00:00", [1500, -(2**63)], ["1970-01-01T00:00:01.500", ""]),
         ("months since 2000-01-01", [1, 2], ["1", "2"]),
     ],
 )
