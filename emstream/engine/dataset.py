@@ -1,13 +1,12 @@
 """A source with everything that goes with its rows: preprocessing, weights and class labels."""
 
-import threading
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, Vector, is_sparse
+from emstream.engine.cache import SlabCache
 from emstream.engine.preprocessing import Preprocessing
 from emstream.errors import InputError
 from emstream.options import named
@@ -51,44 +50,6 @@ class Tile:
 
     def dense(self) -> "Tile":
         return replace(self, values=self.values.toarray()) if is_sparse(self.values) else self
-
-
-class SlabCache:
-    """Decoded slabs in their stored type, first come first kept, so that later passes skip the read."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._slabs: dict[tuple[int, int], Matrix] = {}
-        self._used = self._room = self._slab = 0
-        self._whole: Matrix = None
-
-    def keep_whole(self, source: Source) -> None:
-        """For a small matrix, which then serves any span."""
-        if self._whole is None:
-            self._whole = source.read(slice(0, source.shape[0]), slice(0, source.shape[1]), Scratch())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SlabCache, ()
-
-    def allow(self, room: int, slab: int) -> None:
-        if self._used > room or slab != self._slab:
-            self._slabs, self._used = {}, 0
-        self._room, self._slab = room, slab
-
-    def read(self, source: Source, rows: slice, scratch: Scratch) -> Matrix:
-        if self._whole is not None:
-            return self._whole[rows]
-        key = (rows.start, rows.stop)
-        if (values := self._slabs.get(key)) is not None:
-            return values
-        values = source.read(rows, slice(0, source.shape[1]), scratch)
-        size = values.data.nbytes + values.indices.nbytes if is_sparse(values) else values.nbytes
-        with self._lock:
-            keep = self._used + size <= self._room
-            self._used += size * keep
-        if keep:
-            self._slabs[key] = values.copy()
-        return values
 
 
 @dataclass(frozen=True, eq=False)

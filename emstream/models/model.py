@@ -92,6 +92,15 @@ class Model:
         return self.kind.isotropic
 
     @property
+    def reading(self) -> dict[str, Any]:
+        """The reading options of the fit. A model file is untrusted, so the caller checks their types."""
+        saved, versions = self.provenance.get("reading"), self.provenance.get("versions")
+        reading = dict(saved) if isinstance(saved, Mapping) else {}
+        if isinstance(versions, Mapping) and versions.get("emstream") == "0.1.0":
+            reading["conventions"] = "0.1"
+        return reading
+
+    @property
     def used(self) -> Array:
         """(p,) whether applying the model needs each feature's column."""
         if self.preprocessing.normalize_total is not None:

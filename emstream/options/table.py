@@ -313,6 +313,22 @@ class ReadOptions:
         negatable=True,
         added=True,
     )
+    feature_types: str | Sequence[str] | None = option(
+        None,
+        values.NAMES,
+        READING,
+        "The kinds of feature to read from a 10x file, such as 'Antibody Capture', or all. "
+        "By default, Gene Expression.",
+        metavar="TYPE",
+        added=True,
+    )
+    conventions: str = option(
+        "current",
+        values.choice("current", "0.1"),
+        READING,
+        "0.1 reads a file as that release did. Its models do so by themselves.",
+        added=True,
+    )
     cache: Any = option(
         "auto",
         values.CACHE,
