@@ -32,7 +32,9 @@ def _eligible(dataset: Dataset, label: int | None) -> Iterator[Array]:
     for span in split(slice(0, dataset.shape[0]), _SCAN):
         rows = np.arange(span.start, span.stop)
         keep = np.ones(len(rows), bool) if dataset.weights is None else np.asarray(dataset.weights[span]) != 0
-        yield rows[keep if label is None or dataset.labels is None else keep & (dataset.labels[span] == label)]
+        if label is not None and dataset.labels is not None:
+            keep &= dataset.labels[span] == label
+        yield rows[keep]
 
 
 def _spread(total: int, count: int, chunk: int, seed: int) -> Array:
@@ -40,7 +42,8 @@ def _spread(total: int, count: int, chunk: int, seed: int) -> Array:
     if total <= count:
         return np.arange(total)
     runs = min(count, _RUNS if chunk == 1 else max(_CHUNKS, min(_RUNS, count // chunk)))
-    length, edges = count // runs, np.arange(runs + 1) * total // runs
+    length = count // runs
+    edges = np.arange(runs + 1) * total // runs
     starts = np.random.default_rng(seed).integers(edges[:-1], edges[1:] - length + 1)
     overhang = np.maximum(starts % chunk + min(length, chunk) - chunk, 0)
     return (np.maximum(starts - overhang, edges[:-1])[:, None] + np.arange(length)).ravel()
@@ -61,21 +64,27 @@ def rows_decoded(dataset: Dataset, rows: Array) -> int:
 
 def gather(dataset: Dataset, rows: Array, scratch: Scratch) -> Tile:
     """The rows as one tile that owns its memory."""
-    values, pieces, weights, filled = None, [], [], 0
+    values = None
+    pieces, weights = [], []
+    filled = 0
     for group in read_spans(dataset, rows):
         tile = dataset.read_rows(slice(int(group[0]), int(group[-1]) + 1), scratch)
         dataset.refuse_bad_cells(tile, int(group[0]))
-        tile = tile if len(tile) == len(group) else tile[group - group[0]]
+        if len(tile) > len(group):
+            tile = tile[group - group[0]]
         if is_sparse(tile.values):
             pieces.append(tile.values.copy())
         else:
-            values = np.empty((len(rows), dataset.shape[1]), tile.values.dtype) if values is None else values
+            if values is None:
+                values = np.empty((len(rows), dataset.shape[1]), tile.values.dtype)
             values[filled : filled + len(group)] = tile.values
-        weights += [] if tile.weights is None else [tile.weights]
+        if tile.weights is not None:
+            weights.append(tile.weights)
         filled += len(group)
     if pieces:
         from scipy import sparse
 
         values = sparse.vstack(pieces, format="csr")
-    empty = np.empty((0, dataset.shape[1]))
-    return Tile(empty if values is None else values, np.concatenate(weights) if weights else None)
+    if values is None:
+        values = np.empty((0, dataset.shape[1]))
+    return Tile(values, np.concatenate(weights) if weights else None)

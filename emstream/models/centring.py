@@ -63,17 +63,21 @@ class SparseCentred:
         return combinations.T
 
     def column_sums(self) -> ColumnSums:
-        (rows, p), shift = self.matrix.shape, self.shift.astype(np.float64)
+        rows, p = self.matrix.shape
+        shift = self.shift.astype(np.float64)
         weight = rows if self.weights is None else self.weights.sum()
         stored, stored_weight, sums, squares = self._stored_sums()
         zeros = np.where(stored < rows, weight - stored_weight, 0)
-        sums, squares = sums - zeros * shift, squares + zeros * shift**2
+        sums = sums - zeros * shift
+        squares = squares + zeros * shift**2
         if self.gaps is None:
             return ColumnSums(rows, weight, sums, squares)
-        columns, gap_rows = self.matrix.indices[self.gaps], np.searchsorted(self.matrix.indptr, self.gaps, "right") - 1
+        columns = self.matrix.indices[self.gaps]
+        gap_rows = np.searchsorted(self.matrix.indptr, self.gaps, "right") - 1
         occupied = np.bincount(gap_rows, minlength=rows) < p
-        weights, counted = occupied * (1.0 if self.weights is None else self.weights), occupied[gap_rows]
-        absent, lost = np.bincount(columns[counted], minlength=p), np.bincount(columns, weights[gap_rows], p)
+        weights = np.where(occupied, 1.0 if self.weights is None else self.weights, 0.0)
+        absent = np.bincount(columns[occupied[gap_rows]], minlength=p)
+        lost = np.bincount(columns, weights[gap_rows], p)
         return ColumnSums(int(occupied.sum()), weights.sum(), sums, squares, absent, lost)
 
     def _stored_sums(self) -> Array:
@@ -99,11 +103,13 @@ def centre(tile: Tile, shift: Array, scratch: Scratch) -> DenseCentred | SparseC
 
 def centre_sparsely(tile: Tile, shift: Array) -> SparseCentred:
     values = tile.values
-    cells, gaps = values.data.astype(shift.dtype, copy=False), None
+    cells = values.data.astype(shift.dtype, copy=False)
+    gaps = None
     if values.dtype.kind == "f" and not np.isfinite(cells).all():
         if np.isinf(cells).any():
             raise NotFinite
-        cells, gaps = cells.copy(), np.flatnonzero(np.isnan(cells))
+        cells = cells.copy()
+        gaps = np.flatnonzero(np.isnan(cells))
         cells[gaps] = shift[values.indices[gaps]]
     matrix = values if cells is values.data else type(values)((cells, values.indices, values.indptr), values.shape)
     return SparseCentred(matrix, shift, gaps, tile.weights)

@@ -94,7 +94,8 @@ def varimax(loadings: Array, tolerance: float = 1e-10, sweeps: int = 500) -> Arr
             squares = pair**2 - np.mean(pair**2)
             angle = float(np.angle(squares @ squares)) / 4
             pair *= np.exp(-1j * angle)
-            rotated[first], rotated[second], largest = pair.real, pair.imag, max(largest, abs(angle))
+            rotated[first], rotated[second] = pair.real, pair.imag
+            largest = max(largest, abs(angle))
         if largest <= tolerance:
             break
     result: Array = unit * rotated[np.argsort(-row_norms(rotated), kind="stable")]
@@ -103,7 +104,8 @@ def varimax(loadings: Array, tolerance: float = 1e-10, sweeps: int = 500) -> Arr
 
 def principal_angles(first: Array, second: Array) -> Array:
     """In radians, ascending, between the spans of two sets of orthonormal rows. Small ones come from their sines."""
-    first, second = (first, second) if len(first) >= len(second) else (second, first)
+    if len(first) < len(second):
+        first, second = second, first
     overlap = second @ first.T
     cosines = np.linalg.svd(overlap, compute_uv=False)
     sines = np.linalg.svd(second - overlap @ first, compute_uv=False)[::-1]

@@ -20,9 +20,11 @@ class Scaling(Record, stored_as="Frame"):
 
     @classmethod
     def of(cls, moments: Moments, centred: bool, scale: Array | None, feature_weight: Array | None) -> "Scaling":
-        gain = (moments.count > 0) * (1.0 if feature_weight is None else np.sqrt(feature_weight))
-        live = np.flatnonzero(gain)
-        return cls(moments, live, (gain if scale is None else gain / scale)[live], centred)
+        gain = np.ones(len(moments.count)) if feature_weight is None else np.sqrt(feature_weight)
+        live = np.flatnonzero((moments.count > 0) & (gain > 0))
+        if scale is not None:
+            gain = gain / scale
+        return cls(moments, live, gain[live], centred)
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""PcaStatistics with a dense tile's cells Z = (values - shift) * gain, gaps counting as zeros. Z is never stored."""
+"""Products with a dense tile's cells Z = (values - shift) * gain, gaps counting as zeros. Z is never stored."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -26,7 +26,8 @@ class Strips:
 
     @classmethod
     def of(cls, vectors: Array) -> "Strips":
-        (size, p), strip = vectors.shape, library(vectors.dtype).STRIP
+        size, p = vectors.shape
+        strip = library(vectors.dtype).STRIP
         strips = padded(size, strip) // strip
         cells = Scratch().take("aligned", (strips, p, strip), vectors.dtype)
         cells[-1:] = 0
@@ -59,16 +60,17 @@ class DenseRows:
     def project(self, vectors: Strips, for_squares: Strips | None = None, find_gaps: bool = False) -> "Projections":
         mask = Mask.blank(self.values.shape, self.scratch) if find_gaps and self.values.dtype.kind == "f" else None
         out = self._room_for(vectors, "compiled.projections")
-        squares = None if for_squares is None else self._room_for(for_squares, "compiled.magnitudes")
-        self.kernels.project(
-            *(self.values, self.shift, self.gain, mask and mask.words),
-            *(vectors.cells, out, for_squares and for_squares.cells, squares),
-        )
-        return Projections(
-            out[:, : vectors.size],
-            None if for_squares is None or squares is None else squares[:, : for_squares.size],
-            None if mask is None or mask.is_full() else mask,
-        )
+        arrays = {"strips": vectors.cells, "out": out}
+        of_squares = None
+        if for_squares is not None:
+            square_out = self._room_for(for_squares, "compiled.magnitudes")
+            arrays |= {"square_strips": for_squares.cells, "square_out": square_out}
+            of_squares = square_out[:, : for_squares.size]
+        if mask is not None:
+            arrays["mask"] = mask.words
+        self.kernels.project(self.values, self.shift, self.gain, **arrays)
+        has_gaps = mask is not None and not mask.is_full()
+        return Projections(out[:, : vectors.size], of_squares, mask if has_gaps else None)
 
     def _room_for(self, vectors: Strips, name: str) -> Array:
         return self.scratch.take(name, (len(self.values), padded(vectors.size, self.kernels.LANES)), self.shift.dtype)
@@ -78,7 +80,9 @@ class DenseRows:
         size = coefficients.shape[1] + (0 if for_squares is None else for_squares.shape[1])
         out = self.scratch.take("compiled.combinations", (size, len(self.shift)), self.shift.dtype)
         work = self.scratch.take("compiled.work", (size * self.kernels.BLOCK_COLUMNS,), self.shift.dtype)
-        self.kernels.combine(self.values, self.shift, self.gain, coefficients, for_squares, out, work)
+        self.kernels.combine(
+            self.values, self.shift, self.gain, plain=coefficients, square=for_squares, out=out, work=work
+        )
         return out
 
     def multiply(self, basis: Strips, weights: Array | None, measure: bool) -> tuple[Array, ColumnSums | None]:

@@ -1,4 +1,4 @@
-"""PcaStatistics with a CSR tile, and the sums of its stored values."""
+"""Products with a CSR tile, and the sums of its stored values."""
 
 import numpy as np
 
@@ -16,22 +16,25 @@ def by_feature(vectors: Array) -> Array:
     """(p, b) from (b, p), with each row aligned and padded with zeros."""
     size, p = vectors.shape
     rows = Scratch().take("aligned", (p, padded(size, library(vectors.dtype).LANES)), vectors.dtype)
-    rows[:, :size], rows[:, size:] = vectors.T, 0
+    rows[:, :size] = vectors.T
+    rows[:, size:] = 0
     return rows
 
 
 def multiply(matrix: Matrix, shift: Array, weights: Array | None, basis: Array, scratch: Scratch) -> Array:
     """Z' Z basis, with weighted rows Z = matrix - shift. The basis and the result have a row for each feature."""
-    kernels, parts, rows = library(shift.dtype), _parts(matrix), matrix.shape[0]
+    kernels = library(shift.dtype)
+    csr = _csr_arrays(matrix)
+    rows = matrix.shape[0]
     cursors = scratch.take("compiled.work", (rows,), np.int32)
     scores = scratch.take("compiled.projections", (rows, basis.shape[1]), shift.dtype)
     scores[...] = -(shift @ basis)
-    kernels.project_sparse(*parts, scores, basis, cursors)
+    kernels.project_sparse(**csr, by_row=scores, by_feature=basis, cursors=cursors)
     if weights is not None:
         scores *= weights.astype(scores.dtype)[:, None]
     image = scratch.take("compiled.combinations", basis.shape, shift.dtype)
     np.multiply(shift[:, None], -scores.sum(axis=0, dtype=np.float64).astype(shift.dtype), out=image)
-    kernels.combine_sparse(*parts, scores, image, cursors)
+    kernels.combine_sparse(**csr, by_row=scores, by_feature=image, cursors=cursors)
     return image
 
 
@@ -39,10 +42,13 @@ def stored_sums(matrix: Matrix, shift: Array, weights: Array | None) -> Array:
     """As SparseCentred._stored_sums."""
     sums = np.zeros((len(shift), 4))
     weights = None if weights is None else plain(weights.astype(np.float64, copy=False))
-    library(shift.dtype).measure_sparse(*_parts(matrix), plain(shift), weights, sums)
+    library(shift.dtype).measure_sparse(**_csr_arrays(matrix), shift=plain(shift), weights=weights, out=sums)
     return sums.T
 
 
-def _parts(matrix: Matrix) -> tuple[Array, ...]:
-    indices = (plain(part.astype(np.int32, copy=False)) for part in (matrix.indices, matrix.indptr))
-    return plain(matrix.data), *indices
+def _csr_arrays(matrix: Matrix) -> dict[str, Array]:
+    return {
+        "values": plain(matrix.data),
+        "indices": plain(matrix.indices.astype(np.int32, copy=False)),
+        "starts": plain(matrix.indptr.astype(np.int32, copy=False)),
+    }

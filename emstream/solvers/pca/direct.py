@@ -31,7 +31,8 @@ class WholeCovariance(Stage, stored_as="WholeCovariance"):
 
     def step(self, problem: Problem, answer: PcaStatistics) -> Stage | Solution:
         covariance = self.covariance.after(problem, answer)
-        scaling, matrix = covariance.scaling, covariance.matrix(answer.sum_xy)
+        scaling = covariance.scaling
+        matrix = covariance.matrix(answer.sum_xy)
         values, vectors = falling_eigenpairs(matrix)
         k = components_wanted(problem, scaling, values) or problem.k_in(scaling)
         needed = k if problem.isotropic else scaling.size

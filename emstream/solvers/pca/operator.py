@@ -54,7 +54,8 @@ class CovarianceOperator(Record, stored_as="Covariance", former_fields={"frame":
     def products(self, probes: Array, image: Array) -> tuple[Array, Array]:
         """Vectors V in z, exactly as they were rounded, and V S."""
         scaling = self.scaling
-        probes, images = probes[:, scaling.live].astype(np.float64, copy=False), image[:, scaling.live]
+        probes = probes[:, scaling.live].astype(np.float64, copy=False)
+        images = image[:, scaling.live]
         images /= scaling.moments.weight
         images -= np.outer(probes @ self.offset, self.offset)
         if not scaling.centred:
@@ -77,10 +78,11 @@ class CovarianceOperator(Record, stored_as="Covariance", former_fields={"frame":
     def steepness(self, problem: Problem, values: Array, k: int) -> float:
         """Sparse rows are centred after the product, so there the mean's size counts too."""
         scaling = self.scaling
-        uncentred = (
-            ((scaling.moments.mean[scaling.live] * scaling.gain) ** 2).sum() * problem.sparse / (self.total or 1.0)
-        )
-        return steepness(values, k, self.total, scaling.size) * float(1 + uncentred)
+        steep = steepness(values, k, self.total, scaling.size)
+        if not problem.sparse:
+            return steep
+        squared_mean = ((scaling.moments.mean[scaling.live] * scaling.gain) ** 2).sum()
+        return steep * float(1 + squared_mean / (self.total or 1.0))
 
     def too_coarse(self, problem: Problem, values: Array, k: int, unevenness: float = 1.0) -> bool:
         return self.single and not problem.single_suffices(self.steepness(problem, values, k) * unevenness)

@@ -17,7 +17,8 @@ def basis_width(problem: Problem, k: int) -> int:
 
     Filling the last vector register costs memory, but no time.
     """
-    least, p = k + max(6, k // 4), problem.shape[1]
+    p = problem.shape[1]
+    least = k + max(6, k // 4)
     filled = max(padded(least, _LANES), problem.least_width)
     return min(filled if _COPIES_OF_BASIS * 8 * filled * p <= problem.allowance else least, p)
 
@@ -37,12 +38,15 @@ def _product_tile(problem: Problem) -> int:
 
 
 def basis_footprint(problem: Problem, width: int, history: int, item: int | None = None) -> Footprint:
-    (n, p), item = problem.shape, item or item_size(problem)
-    rows, vector = min(_product_tile(problem), n), 8 * p
+    n, p = problem.shape
+    item = item or item_size(problem)
+    rows = min(_product_tile(problem), n)
+    vector = 8 * p
     cells = rows * (5 * problem.row_bytes if problem.sparse else (item + 1) * p)
+    column_sums = (16 if problem.sparse else 4) * vector
     return Footprint(
         shared=(2 * min(history, p) + width + 8) * vector + strip_bytes(width, p, item),
-        worker=cells + item * (3 * width * p // 2 + (2 * width + _LANES) * rows) + (4 + 12 * problem.sparse) * vector,
+        worker=cells + item * (3 * width * p // 2 + (2 * width + _LANES) * rows) + column_sums,
         result=(width + 4) * vector,
         step=(3 * min(history, p) + 4 * width) * vector + 40 * min(history + width, p) ** 2,
     )
@@ -53,8 +57,10 @@ def _scatter_tile(problem: Problem) -> int:
 
 
 def scatter_footprint(problem: Problem, item: int | None = None) -> Footprint:
-    (n, p), item = problem.shape, item or item_size(problem)
-    cells = min(_scatter_tile(problem), n) * p * (item + 1 + 8 * problem.sparse)
+    n, p = problem.shape
+    item = item or item_size(problem)
+    made_dense = 8 if problem.sparse else 0
+    cells = min(_scatter_tile(problem), n) * p * (item + 1 + made_dense)
     return Footprint(shared=64 * p, worker=cells + (item + 1) * p**2, result=8 * p * (p + 4), step=48 * p**2)
 
 

@@ -35,7 +35,8 @@ def pca_step(loadings: Array, ritz: Ritz, total: float) -> Array:
 
 
 def ppca_step(loadings: Array, noise: float, ritz: Ritz, total: float) -> tuple[Array, float]:
-    identity, images = np.eye(len(loadings)), (loadings @ ritz.vectors.T) @ ritz.images
+    identity = np.eye(len(loadings))
+    images = (loadings @ ritz.vectors.T) @ ritz.images
     inverse = np.linalg.inv(noise * identity + loadings @ loadings.T)
     stepped = np.linalg.solve(noise * identity + images @ loadings.T @ inverse, images)
     left_over = total - np.trace(stepped @ images.T @ inverse)
@@ -55,8 +56,10 @@ class RoweisEM(Stage, stored_as="Roweis"):
         return self.covariance.request(problem, self.probes, len(self.probes))
 
     def step(self, problem: Problem, answer: PcaStatistics) -> Stage | Solution:
-        covariance, passes = self.covariance.after(problem, answer), self.passes + 1
-        scaling, total, k = covariance.scaling, covariance.total, problem.k_in(covariance.scaling)
+        covariance = self.covariance.after(problem, answer)
+        scaling, total = covariance.scaling, covariance.total
+        passes = self.passes + 1
+        k = problem.k_in(scaling)
         ritz = Ritz.empty(scaling.size).extended(*covariance.products(self.probes, answer.sum_xy), k)
         if len(ritz) < k:
             return RoweisEM(covariance, covariance.probes(orthonormal_in_order(ritz.vectors, k)), passes=passes)
@@ -64,7 +67,8 @@ class RoweisEM(Stage, stored_as="Roweis"):
         # From a random start the values begin far too low, so they say little about precision until they settle.
         settled = spectrum.residuals.max() < 0.1 or spectrum.converged or passes > 8
         if settled and problem.has_closed_form(scaling) and covariance.too_coarse(problem, ritz.values, k):
-            covariance, spectrum = covariance.in_double(), replace(spectrum, converged=False)
+            covariance = covariance.in_double()
+            spectrum = replace(spectrum, converged=False)
         if spectrum.converged or good_enough_to_start(problem, scaling, spectrum, passes // 2):
             return conclude(problem, scaling, spectrum)
         typical = (total or 1.0) / scaling.size

@@ -46,7 +46,7 @@ INLINE float from_half(uint16_t half) {
         return;                                                                     \
     }
 
-static void convert(const matrix *values, const char *restrict from, real *restrict to, count size) {
+static inline void convert(const matrix *values, const char *restrict from, real *restrict to, count size) {
     CONVERT('f', float, (real))
     CONVERT('u', uint8_t, (real))
     CONVERT('i', int16_t, (real))
@@ -61,7 +61,7 @@ static void convert(const matrix *values, const char *restrict from, real *restr
 }
 
 /* Turns to the columns from `left` on. */
-static void choose_columns(block *self, matrix values, matrix shift, matrix gain, count left) {
+static inline void choose_columns(block *self, matrix values, matrix shift, matrix gain, count left) {
     self->values = values;
     self->left = left;
     self->columns = least(BLOCK_COLUMNS, values.columns - left);
@@ -97,7 +97,7 @@ INLINE void centre_rows(block *self, count top, bool scaled, lane_bits *observed
 }
 
 /* Loads the rows from `top` on. A `mask` gets a word for each column, whose bit r says that row r has a value. */
-static void load_rows(block *self, count top, matrix mask) {
+static inline void load_rows(block *self, count top, matrix mask) {
     const matrix values = self->values;
     self->rows = least(BLOCK_ROWS, values.rows - top);
     if (mask.data) {
@@ -111,7 +111,7 @@ static void load_rows(block *self, count top, matrix mask) {
         centre_rows(self, top, false, NULL);
     }
     const bool last = top + BLOCK_ROWS >= values.rows;
-    const count next_top = last ? 0 : top + BLOCK_ROWS, next_left = self->left + last * self->columns;
+    const count next_top = last ? 0 : top + BLOCK_ROWS, next_left = last ? self->left + self->columns : self->left;
     self->next = (upcoming){
         .row = ROW(char, values, next_top) + next_left * values.item,
         .rows = values.stride > BLOCK_BYTES ? least(BLOCK_ROWS, values.rows - next_top) : 0, /* else one plain stream */
@@ -119,7 +119,7 @@ static void load_rows(block *self, count top, matrix mask) {
     };
 }
 
-static void square_cells(block *self) {
+static inline void square_cells(block *self) {
     const count rows = self->rows, size = self->vectors;
     for (count r = 0; r < rows; r++)
         for (count v = 0; v < size; v++) vectors(self->cells[r])[v] *= vectors(self->cells[r])[v];

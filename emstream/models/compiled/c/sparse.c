@@ -1,8 +1,6 @@
 /* Products with a CSR tile. Each value meets one row of a dense matrix that has a row for each feature, so the tile
  * is walked in bands of features whose dense rows fit the second-level cache. Unsorted indices are only slower. */
-#pragma once
-
-#include "vectors.h"
+#include "kernel.h"
 
 enum {
     BAND_BYTES = 192 << 10,
@@ -19,9 +17,9 @@ typedef struct {
 } csr;
 
 /* Has no rows if its pointers are unsound. Indices are checked as they are used. */
-static csr as_csr(const matrix *given) {
-    csr tile = {ROW(real, given[0], 0), ROW(uint32_t, given[1], 0), ROW(int32_t, given[2], 0), given[2].columns - 1};
-    bool sound = tile.rows > 0 && tile.starts[0] >= 0 && tile.starts[tile.rows] <= given[0].columns;
+static csr as_csr(matrix values, matrix indices, matrix starts) {
+    csr tile = {ROW(real, values, 0), ROW(uint32_t, indices, 0), ROW(int32_t, starts, 0), starts.columns - 1};
+    bool sound = tile.rows > 0 && tile.starts[0] >= 0 && tile.starts[tile.rows] <= values.columns;
     for (count r = 0; r < tile.rows; r++) sound &= tile.starts[r] <= tile.starts[r + 1];
     return sound ? tile : (csr){0};
 }
@@ -46,14 +44,12 @@ INLINE void visit_band(csr tile, int32_t *cursors, uint32_t limit, matrix by_row
             }
         }
         cursors[r] = at;
-        UNROLLED for (int v = 0; v < width * gather; v++) ROW(vector, by_row, r)[v] = own[v];
+        if (!gather) continue;
+        UNROLLED for (int v = 0; v < width; v++) ROW(vector, by_row, r)[v] = own[v];
     }
 }
 
-INLINE bool multiply_sparse(const matrix *given, bool gather) {
-    const csr tile = as_csr(given);
-    matrix by_row = given[3], by_feature = given[4];
-    int32_t *cursors = ROW(int32_t, given[5], 0);
+INLINE bool multiply_sparse(csr tile, matrix by_row, matrix by_feature, int32_t *cursors, bool gather) {
     if (!tile.rows || tile.rows != by_row.rows || by_row.columns % LANES) return false;
     const count features = by_feature.rows, most_bands = tile.starts[tile.rows] / tile.rows / VALUES_PER_VISIT;
     for (count left = by_row.columns / LANES; left > 0; left -= MOST_VECTORS) {
@@ -70,16 +66,39 @@ INLINE bool multiply_sparse(const matrix *given, bool gather) {
     return true;
 }
 
+#define CSR_ARRAYS(ARRAY)                    \
+    ARRAY(values, INPUT, REALS, 1, stored)   \
+    ARRAY(indices, INPUT, INT32S, 1, stored) \
+    ARRAY(starts, INPUT, INT32S, 1, any)
+
 /* by_row += tile by_feature */
-static bool project_sparse(const matrix *given) { return multiply_sparse(given, true); }
+#define PROJECT_SPARSE_ARRAYS(ARRAY)            \
+    CSR_ARRAYS(ARRAY)                           \
+    ARRAY(by_row, OUTPUT, REALS, rows, width)   \
+    ARRAY(by_feature, INPUT, REALS, any, width) \
+    ARRAY(cursors, OUTPUT, INT32S, 1, rows)
+KERNEL(project_sparse, PROJECT_SPARSE_ARRAYS) {
+    return multiply_sparse(as_csr(values, indices, starts), by_row, by_feature, ROW(int32_t, cursors, 0), true);
+}
 
 /* by_feature += tile' by_row */
-static bool combine_sparse(const matrix *given) { return multiply_sparse(given, false); }
+#define COMBINE_SPARSE_ARRAYS(ARRAY)             \
+    CSR_ARRAYS(ARRAY)                            \
+    ARRAY(by_row, INPUT, REALS, rows, width)     \
+    ARRAY(by_feature, OUTPUT, REALS, any, width) \
+    ARRAY(cursors, OUTPUT, INT32S, 1, rows)
+KERNEL(combine_sparse, COMBINE_SPARSE_ARRAYS) {
+    return multiply_sparse(as_csr(values, indices, starts), by_row, by_feature, ROW(int32_t, cursors, 0), false);
+}
 
 /* Adds each feature's stored values to its row of `out`: their count, weight, deviations from the shift, and squares. */
-static bool measure_sparse(const matrix *given) {
-    const csr tile = as_csr(given);
-    const matrix shift = given[3], weights = given[4], out = given[5];
+#define MEASURE_SPARSE_ARRAYS(ARRAY)                \
+    CSR_ARRAYS(ARRAY)                               \
+    ARRAY(shift, INPUT, REALS, 1, features)         \
+    ARRAY(weights, OPTIONAL_INPUT, DOUBLES, 1, any) \
+    ARRAY(out, OUTPUT, DOUBLES, features, 4)
+KERNEL(measure_sparse, MEASURE_SPARSE_ARRAYS) {
+    const csr tile = as_csr(values, indices, starts);
     if (!tile.rows || (weights.data && weights.columns != tile.rows)) return false;
     for (count r = 0; r < tile.rows; r++) {
         const double weight = weights.data ? ROW(double, weights, 0)[r] : 1;

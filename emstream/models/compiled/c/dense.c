@@ -1,7 +1,6 @@
 /* Products with a tile's centred cells Z, which exist only a block at a time. */
-#pragma once
-
 #include "blocks.h"
+#include "kernel.h"
 
 enum {
     STRIP = 2 * LANES, /* columns of a product that stay in registers */
@@ -13,6 +12,9 @@ enum {
     STEPS_PER_FETCH = 16,
     BURST = 4, /* steps in one turn of the commonest loops */
 };
+
+CONSTANT(STRIP, STRIP)
+CONSTANT(BLOCK_COLUMNS, BLOCK_COLUMNS)
 
 /* out += left right. An entry (i, l) of `left` lies at i * left_row + l * left_step. */
 typedef struct {
@@ -90,9 +92,16 @@ static bool strips_fit(matrix strips, matrix out, count features) {
 }
 
 /* out = Z strips, and square_out = Z^2 square_strips. The mask is filled on the way. */
-static bool project(const matrix *given) {
-    const matrix values = given[0], shift = given[1], gain = given[2], mask = given[3];
-    const matrix strips = given[4], out = given[5], square_strips = given[6], square_out = given[7];
+#define PROJECT_ARRAYS(ARRAY)                             \
+    ARRAY(values, INPUT, NUMBERS, rows, features)         \
+    ARRAY(shift, INPUT, REALS, 1, features)               \
+    ARRAY(gain, OPTIONAL_INPUT, REALS, 1, features)       \
+    ARRAY(mask, OPTIONAL_OUTPUT, UINT32S, any, features)  \
+    ARRAY(strips, INPUT, REALS, any, any)                 \
+    ARRAY(out, OUTPUT, REALS, rows, any)                  \
+    ARRAY(square_strips, OPTIONAL_INPUT, REALS, any, any) \
+    ARRAY(square_out, OPTIONAL_OUTPUT, REALS, rows, any)
+KERNEL(project, PROJECT_ARRAYS) {
     if (!strips_fit(strips, out, values.columns) || !strips_fit(square_strips, square_out, values.columns)) return false;
     if (mask.data && mask.rows != divide_up(values.rows, WORD)) return false;
     block cells;
@@ -111,10 +120,16 @@ static bool project(const matrix *given) {
     return true;
 }
 
-/* out = coefficients' Z, above square_coefficients' Z^2. */
-static bool combine(const matrix *given) {
-    const matrix values = given[0], shift = given[1], gain = given[2];
-    const matrix plain = given[3], square = given[4], out = given[5], work = given[6];
+/* out = plain' Z, above square' Z^2. */
+#define COMBINE_ARRAYS(ARRAY)                       \
+    ARRAY(values, INPUT, NUMBERS, rows, features)   \
+    ARRAY(shift, INPUT, REALS, 1, features)         \
+    ARRAY(gain, OPTIONAL_INPUT, REALS, 1, features) \
+    ARRAY(plain, INPUT, REALS, rows, any)           \
+    ARRAY(square, OPTIONAL_INPUT, REALS, rows, any) \
+    ARRAY(out, OUTPUT, REALS, any, features)        \
+    ARRAY(work, OUTPUT, REALS, 1, any)
+KERNEL(combine, COMBINE_ARRAYS) {
     if (out.rows != plain.columns + square.columns || work.columns < out.rows * BLOCK_COLUMNS) return false;
     real(*sums)[BLOCK_COLUMNS] = (void *)work.data;
     block cells;
