@@ -1,12 +1,14 @@
 """Results as pandas and xarray objects that carry their input's labels. `features` None means the input's own."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array
+from emstream.outputs.containers.interface import Attrs
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.objects.values import plain_values
 
@@ -53,14 +55,21 @@ def _places(frame: Any, axis: Axis) -> Array:
     )
 
 
-def as_xarray(values: Any, data: Any, layout: Layout, name: str, features: Features | None) -> Any:
+def as_xarray(
+    values: Any,
+    data: Any,
+    layout: Layout,
+    name: str,
+    features: Features | None,
+    attrs_of: Callable[[Attrs], Attrs] = dict,
+) -> Any:
     import xarray as xr
 
     kept = [axis.name for axis in (layout.axes if features is None else layout.samples)]
     given = data.coords.to_dataset()
     given = given.drop_dims([dimension for dimension in given.dims if dimension not in kept])
     if features is None:
-        return _like_input(values, data, given, layout, name)
+        return _like_input(values, data, given, replace(layout, attrs=attrs_of(layout.attrs)), name)
     coordinates: dict[str, Any] = {
         axis.name: (axis.name, axis.labels[:], dict(axis.attrs)) for axis in features.axes if axis.labels is not None
     }

@@ -1,7 +1,6 @@
 """Python objects as sources. Another library is looked for only among those already imported."""
 
 import os
-import sys
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,12 @@ from emstream.options import ReadOptions
 from emstream.sources.dense import DenseSource, arrange, unnamed_axes
 from emstream.sources.grid import ArrayGrid, DerivedGrid, Grid, box_shape, digest
 from emstream.sources.layout import Box
-from emstream.sources.source import UNCOMPRESSED, Source
+from emstream.sources.libraries import is_instance
+from emstream.sources.objects.checks import require_numbers
+from emstream.sources.read_costs import UNCOMPRESSED
+from emstream.sources.source import Source
+
+__all__ = ["is_instance", "open_object"]
 
 
 def open_object(data: Any, options: ReadOptions) -> Source:
@@ -40,24 +44,6 @@ def open_object(data: Any, options: ReadOptions) -> Source:
 
         return SparseArraySource(data, options)
     return _open_array(data, options)
-
-
-def is_instance(data: object, module: str, *classes: str) -> bool:
-    """`isinstance` that imports nothing: an object cannot be of a library that is not loaded."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(data, tuple(getattr(library, name, ()) for name in classes))
-
-
-def require_numbers(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    """Refuse complex and empty arrays, in words that code written for scikit-learn recognises."""
-    if dtype.kind == "c":
-        raise InputError("Complex data not supported. Give the real and imaginary parts as separate features.")
-    if 0 in shape:
-        lacking = "feature" if shape[0] else "sample"
-        raise InputError(
-            f"Found an array with 0 {lacking}(s) (shape={shape}) while a minimum of 1 is required. "
-            "Give an array that holds data."
-        )
 
 
 def _open_array(data: Any, options: ReadOptions) -> Source:

@@ -12,7 +12,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.machine import allowed_memory
-from emstream.outputs.containers.groups import (
+from emstream.outputs.containers.interface import (
     CONTENTS,
     TEXT,
     Attrs,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Vector
-from emstream.outputs.containers.groups import TEXT, Attrs, Dimensions, GroupWriter, storable
+from emstream.outputs.containers.interface import TEXT, Attrs, Dimensions, GroupWriter, storable
 from emstream.sources.layout import Axis, Coordinate
 
 LABEL_ROWS = 1 << 16  # labels copied at a time

@@ -15,7 +15,7 @@ from zarr.storage import LocalStore
 
 from emstream.arrays import Array
 from emstream.errors import RunError
-from emstream.outputs.containers.groups import (
+from emstream.outputs.containers.interface import (
     CONTENTS,
     TEXT,
     Attrs,

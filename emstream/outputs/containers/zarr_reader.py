@@ -15,7 +15,7 @@ from zarr.core.sync import collect_aiterator, sync
 from zarr.errors import ContainsArrayError, GroupNotFoundError
 
 from emstream.arrays import Array
-from emstream.outputs.containers.groups import CONTENTS, TEXT, ZARR_ROOTS, Declared, NoGroupError, StorageOptions
+from emstream.outputs.containers.interface import CONTENTS, TEXT, ZARR_ROOTS, Declared, NoGroupError, StorageOptions
 from emstream.outputs.containers.zarr_group import open_store, stored_chunks
 from emstream.outputs.publishing.publish import tree
 

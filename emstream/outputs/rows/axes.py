@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from emstream.outputs.containers.groups import Attrs, Dimensions, GroupWriter
+from emstream.outputs.containers.interface import Attrs, Dimensions, GroupWriter
 from emstream.outputs.containers.labels import Names, put_axis, put_coordinate, put_labels, row_labels
 from emstream.sources.layout import Axis, Coordinate, Layout
 

@@ -1,13 +1,13 @@
 """The arrays of a per-sample output, and where a block of rows falls in each."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from numpy.typing import DTypeLike
 
 from emstream.arrays import Array
-from emstream.outputs.containers.groups import bounded_chunks
+from emstream.outputs.containers.interface import Attrs, bounded_chunks
 from emstream.sources.layout import Axis, Box, Features, Layout, boxes
 
 _MOST_CHUNKS_PER_BLOCK = 16  # along the samples; beyond that, chunks that line up with the blocks are too small
@@ -21,6 +21,7 @@ class Field:
     dtype: DTypeLike
     features: Features | None = None
     like_input: bool = False
+    attrs_of: Callable[[Attrs], Attrs] = dict  # what the input's attributes become, for an array of its shape
 
     def layout(self, source: Layout) -> Layout:
         """This array's axes, when the input has those of `source`."""
@@ -29,6 +30,16 @@ class Field:
         samples = source.samples[0] if len(source.samples) == 1 else Axis("sample", source.n_samples)
         features = self.features or Features(())
         return Layout((samples, *features.axes), (0,), features.coordinates)
+
+
+def deviation_attributes(attrs: Attrs) -> Attrs:
+    """Those of the standard deviation of values that have `attrs`."""
+    described = {"units": attrs["units"]} if "units" in attrs else {}
+    if "standard_name" in attrs:
+        described["standard_name"] = f"{attrs['standard_name']} standard_error"  # CF's modifier
+    if "long_name" in attrs:
+        described["long_name"] = f"standard deviation of {attrs['long_name']}"
+    return described
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,8 @@ class Placement:
         done = 0
         for samples in boxes(sample_shape, start, start + len(rows)):
             sizes = [part.stop - part.start for part in samples]
-            values = rows[done : (done := done + math.prod(sizes))].reshape(*sizes, *feature_shape)
+            values = rows[done : done + math.prod(sizes)].reshape(*sizes, *feature_shape)
+            done += math.prod(sizes)
             box = (*samples, *(slice(0, size) for size in feature_shape))
             yield tuple(box[index] for index in self._order), values.transpose(self._order)
 

@@ -10,15 +10,14 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError, RunError
-from emstream.outputs.containers.groups import (
+from emstream.outputs.containers.groups import create_group, root_attrs
+from emstream.outputs.containers.interface import (
     CONTENTS,
     TEXT,
     Attrs,
     GroupWriter,
     StorageOptions,
     StoredArray,
-    create_group,
-    root_attrs,
 )
 from emstream.outputs.containers.labels import carried, stored_type, to_stored
 from emstream.outputs.publishing.target import Location, Target

@@ -12,11 +12,11 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import Grid
-from emstream.sources.in_memory import require_numbers
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
+from emstream.sources.objects.checks import require_numbers
 from emstream.sources.objects.values import plain_values
-from emstream.sources.source import IN_MEMORY
+from emstream.sources.read_costs import IN_MEMORY
 
 _NUMBER_KINDS = ("floating", "integer", "integer-na", "mixed-integer-float", "decimal", "boolean")
 _HASHED_CELLS = 2**20

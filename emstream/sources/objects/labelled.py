@@ -11,12 +11,14 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import ArrayGrid, Grid
-from emstream.sources.in_memory import is_instance, require_numbers
 from emstream.sources.layout import Axis, Coordinate, Layout
+from emstream.sources.libraries import is_instance
+from emstream.sources.objects.checks import require_numbers
 from emstream.sources.objects.lazy import DaskGrid, DaskSource
 from emstream.sources.objects.values import Flattened, plain_values
+from emstream.sources.read_costs import FAST_CODEC
 from emstream.sources.remote import is_url, redact
-from emstream.sources.source import FAST_CODEC, Source
+from emstream.sources.source import Source
 from emstream.text import listed
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}  # attributes until xarray has applied them

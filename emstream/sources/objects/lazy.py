@@ -13,9 +13,9 @@ from emstream.errors import InputError
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.dense import DenseSource
 from emstream.sources.grid import Grid, box_shape, describe_chunks, digest
-from emstream.sources.in_memory import require_numbers
 from emstream.sources.layout import Box
-from emstream.sources.source import FAST_CODEC
+from emstream.sources.objects.checks import require_numbers
+from emstream.sources.read_costs import FAST_CODEC
 
 
 class DaskGrid(Grid):

@@ -9,9 +9,10 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.dense import arrange, readable_dtype, unnamed_axes
 from emstream.sources.grid import ArrayGrid, digest
-from emstream.sources.in_memory import require_numbers
 from emstream.sources.layout import Layout
-from emstream.sources.source import IN_MEMORY, Source, Storage
+from emstream.sources.objects.checks import require_numbers
+from emstream.sources.read_costs import IN_MEMORY
+from emstream.sources.source import Source, Storage
 
 
 class SparseArraySource(Source):

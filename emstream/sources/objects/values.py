@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Vector
-from emstream.sources.in_memory import is_instance
 from emstream.sources.layout import boxes
+from emstream.sources.libraries import is_instance
 
 
 def plain_values(values: Any) -> Array:

@@ -11,7 +11,7 @@ from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import Grid, ReversedGrid, box_shape, digest
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
-from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
+from emstream.sources.read_costs import IN_MEMORY, UNCOMPRESSED
 from emstream.sources.tables.header import names_rows
 from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.spool import Column, Row, SpooledMatrix

@@ -9,8 +9,7 @@ import numpy as np
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
-from emstream.sources.alignment import Labelled, blocks
-from emstream.sources.layout import Axis
+from emstream.sources.layout import Axis, Labelled, blocks
 from emstream.sources.objects.values import Flattened
 from emstream.sources.tables.cells import parse_numbers
 from emstream.sources.tables.dialect import best_split, decimal_mark

@@ -14,11 +14,13 @@ from emstream.engine.blocks import Blocks
 from emstream.engine.events import Advanced, Listener, PassFinished, Written
 from emstream.engine.executor import Executor, Job
 from emstream.engine.memory import Footprint
+from emstream.models.model import Model
 from emstream.models.rowwise import Arrays
 from emstream.outputs.publishing.target import Location, Target
 from emstream.outputs.rows.fields import Field
 from emstream.outputs.rows.writers import RowWriter, open_rows, output_format
 from emstream.sources.layout import Layout
+from emstream.sources.source import Source
 from emstream.workflows.shared.context import Context
 
 
@@ -29,6 +31,8 @@ class Output:
     fields: Sequence[Field]
     layout: Layout
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    source: Source | None = None  # whose bounds, grid mapping and tables some formats keep
+    model: Model | None = None  # whose components an .h5ad file keeps beside the scores
 
     @property
     def dtypes(self) -> dict[str, np.dtype[Any]]:
