@@ -13,7 +13,7 @@ from emstream.errors import InputError
 from emstream.options import named
 from emstream.sources.grid import digest
 from emstream.sources.layout import Axis, Features, Layout
-from emstream.sources.source import Source
+from emstream.sources.source import Source, fingerprint_of
 from emstream.sources.times import clock_of, in_units_of
 from emstream.text import counted, listed
 
@@ -181,7 +181,7 @@ class _Picked(Source):
         return 2 * whole_rows if self.storage.sparse else whole_rows + rows * columns * self.dtype.itemsize
 
     def fingerprint(self) -> str:
-        return digest(self._source.fingerprint(), self._columns.tobytes())
+        return digest(fingerprint_of(self._source), self._columns.tobytes())
 
     def companion(self, name: str) -> Vector | None:
         return self._source.companion(name)

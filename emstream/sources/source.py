@@ -1,12 +1,15 @@
 """What the engine knows of any input: a matrix of samples by features that can be read a piece at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emstream.arrays import Matrix, Scratch, Vector
+from emstream.arrays import Array, Matrix, Scratch, Vector
 from emstream.sources.annotations import Metadata
 from emstream.sources.layout import Layout
 from emstream.sources.read_costs import FAST_CODEC, IN_MEMORY, REMOTE, SLOW_CODEC, UNCOMPRESSED
@@ -82,6 +85,14 @@ class Source(ABC):
         """The array behind the matrix, with the layout's axes, if there is one."""
         return self.as_grid()
 
+    def locate(self, rows: slice) -> Any:
+        """The `Extent` of a local file in which those whole rows lie just as `read` gives them, or else None."""
+        return None
+
+    def packed_calls(self, columns: slice, scratch: Scratch) -> Array | None:
+        """Those variants of every individual as PLINK packs them, a variant to a row; None if not stored so."""
+        return None
+
     def prefetch(self, rows: slice) -> None:  # noqa: B027
         """A hint that these rows come next."""
 
@@ -114,7 +125,7 @@ class SourceView(Source):
         return self.viewed.read_bytes(rows, columns)
 
     def fingerprint(self) -> str:
-        return self.viewed.fingerprint()
+        return fingerprint_of(self.viewed)
 
     def companion(self, name: str) -> Vector | None:
         return self.viewed.companion(name)
@@ -127,3 +138,26 @@ class SourceView(Source):
 
     def close(self) -> None:
         self.viewed.close()
+
+
+_remembered: ContextVar[dict[Source, str] | None] = ContextVar("fingerprints", default=None)
+
+
+def fingerprint_of(source: Source) -> str:
+    """The source's fingerprint, taken only once within `remembering_fingerprints`: it may list a whole store."""
+    remembered = _remembered.get()
+    if remembered is None:
+        return source.fingerprint()
+    if source not in remembered:
+        remembered[source] = source.fingerprint()
+    return remembered[source]
+
+
+@contextmanager
+def remembering_fingerprints(remembered: dict[Source, str] | None) -> Iterator[None]:
+    """Keeps them in `remembered`. With None, they are taken afresh."""
+    token = _remembered.set(remembered)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,7 @@ from emstream.options import ReadOptions, named
 from emstream.sources.layout import Axis
 from emstream.sources.matching import match_columns
 from emstream.sources.opening import open_source
-from emstream.sources.source import Source
+from emstream.sources.source import Source, fingerprint_of, remembering_fingerprints
 from emstream.text import counted
 from emstream.workflows.shared.context import Context
 
@@ -108,20 +109,34 @@ def in_row_order(source: Source, executor: Executor, context: Context) -> Iterat
         yield copy
 
 
+_watched: ContextVar[frozenset[str]] = ContextVar("watched", default=frozenset())
+
+
 @contextmanager
-def unchanged(source: Source) -> Iterator[None]:
-    """Refuses a result, and explains a failure, if the stored data changes meanwhile."""
-    before = source.fingerprint() if source.paths else None
+def unchanged(source: Source) -> Iterator[str | None]:
+    """Refuses a result, and explains a failure, if the stored data changes meanwhile.
+
+    Yields the fingerprint, which `fingerprint_of` then gives at no cost. Data in memory is not watched, and nor are
+    files that an enclosing call watches already: they yield None.
+    """
+    if _watched.get().issuperset(source.paths):
+        yield None
+        return
 
     def require_same() -> None:
-        with suppress(InputError, OSError):  # a source that has vanished has changed
-            if before is None or source.fingerprint() == before:
+        with suppress(InputError, OSError), remembering_fingerprints(None):  # a source that has vanished has changed
+            if source.fingerprint() == before:
                 return
         raise RunError(f"{source.name} changed while it was being read. Run again once nothing is writing to it.")
 
-    try:
-        yield
-    except EmstreamError:
+    with remembering_fingerprints({}):
+        before = fingerprint_of(source)
+        token = _watched.set(_watched.get().union(source.paths))
+        try:
+            yield before
+        except EmstreamError:
+            require_same()
+            raise
+        finally:
+            _watched.reset(token)
         require_same()
-        raise
-    require_same()
