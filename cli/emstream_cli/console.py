@@ -71,8 +71,10 @@ def tell(text: str) -> None:
 
 
 def complain(text: str, prefix: str = "Error: ") -> None:
-    coloured = on_terminal() and not os.environ.get("NO_COLOR")
-    _write(sys.stderr, (click.style(prefix, fg="red", bold=True) if coloured else prefix) + _plain(text) + "\n")
+    """An error."""
+    if prefix and on_terminal() and not os.environ.get("NO_COLOR"):
+        prefix = click.style(prefix, fg="red", bold=True)
+    _write(sys.stderr, prefix + _plain(spelled(text, Caller.COMMAND)) + "\n")
 
 
 def on_terminal() -> bool:

@@ -3,6 +3,7 @@
 import difflib
 import gc
 import importlib
+import io
 import os
 import sys
 import traceback
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 import click
 
 from emstream.errors import EmstreamError, Interrupted
+from emstream.redaction import guarding_secrets, remember
 from emstream.version import VERSION
 from emstream_cli.console import complain, settle_streams
 from emstream_cli.help import write_examples
@@ -65,10 +67,18 @@ def emstream() -> None:
 
 def invoke(arguments: Sequence[str]) -> int:
     """Runs a command line and gives its exit status."""
+    with guarding_secrets():
+        remember(list(arguments))
+        return _exit_status_of(arguments)
+
+
+def _exit_status_of(arguments: Sequence[str]) -> int:
     try:
         return int(emstream.main(list(arguments), "emstream", standalone_mode=False) or 0)
     except click.ClickException as error:
-        error.show()
+        usage = io.StringIO()
+        error.show(usage)
+        complain(usage.getvalue().rstrip(), prefix="")
         return error.exit_code
     except click.Abort as abort:  # click's wrapping of any KeyboardInterrupt
         interrupt = abort.__cause__ if isinstance(abort.__cause__, Interrupted) else Interrupted(2)
@@ -79,21 +89,19 @@ def invoke(arguments: Sequence[str]) -> int:
         return error.exit_status
     except Exception as error:
         if "--verbose" in arguments or "-v" in arguments:
-            traceback.print_exc()
+            complain(traceback.format_exc().rstrip(), prefix="")
         complain(_explained(error))
         return 1
 
 
 def _explained(error: Exception) -> str:
-    from emstream.sources.remote import redact
-
     if isinstance(error, MemoryError):
         return (
             "The memory ran out. Give --memory a size that this process may really use, and the plan will keep to it."
         )
     if isinstance(error, OSError):
-        return f"{redact(str(error))}. Check the disk, the path and its permissions, and run again."
-    return f"Unexpected {type(error).__name__}: {redact(str(error))}. Please report it, with the output of --verbose."
+        return f"{error}. Check the disk, the path and its permissions, and run again."
+    return f"Unexpected {type(error).__name__}: {error}. Please report it, with the output of --verbose."
 
 
 def main() -> None:

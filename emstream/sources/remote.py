@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from emstream.errors import EmstreamError, InputError, RunError
+from emstream.redaction import HIDDEN, redact_text
+from emstream.redaction import redact as redact
 
 T = TypeVar("T")
 
@@ -14,9 +16,7 @@ RETRY_DELAYS = (0.2, 0.5, 1.5, 4.0)  # seconds before each further attempt
 SILENCE_SECONDS = 60  # as S3's own client waits
 
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
-_QUERY = re.compile(r"[?#].*", re.DOTALL)
-_EMBEDDED_URL = re.compile(r"[a-z][a-z0-9+.-]+://[^\s'\"<>]+", re.IGNORECASE)
-_PASSING_STATUSES = (408, 425, 429)  # besides 5xx
+_TEMPORARY_STATUSES = (408, 425, 429)  # besides 5xx
 _SHORTEST_SECRET = 4
 
 
@@ -26,19 +26,6 @@ def is_url(location: str) -> bool:
 
 def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
-
-
-def redact(url: str) -> str:
-    """The URL without its user, password and query string. A local path is returned as it is."""
-    if not is_url(url):
-        return url
-    scheme, rest = url.split("://", 1)
-    authority = rest.split("/", 1)[0]
-    if "@" in _QUERY.sub("", authority) or re.match(r"[^?#@\[]*:.*@", authority):
-        rest = rest[authority.rindex("@") + 1 :]
-    elif re.match(r"[^?#\[]*:(?!\d*(?:[?#]|$))", authority):  # not a port, so a password with a bare slash in it
-        rest = rest.split("@", 1)[-1]
-    return f"{scheme}://{_QUERY.sub('', rest) if is_http(url) or '=' in rest else rest}"
 
 
 def join(url: str, key: str) -> str:
@@ -78,7 +65,7 @@ class Remote:
         raise InputError(f"Cannot use {self.name}: {reason}. Check the URL and the storage options.")
 
     def call(self, request: Callable[[Any, str], T]) -> T:
-        """`request(filesystem, path)`, tried again after a failure that may pass."""
+        """`request(filesystem, path)`, tried again after a failure that may be temporary."""
         system, path = self.filesystem()
         for delay in (*RETRY_DELAYS, None):
             try:
@@ -126,7 +113,7 @@ class Remote:
         status = getattr(error, "status", None) or getattr(error, "code", None)
         if isinstance(error, FileNotFoundError | IsADirectoryError) or status == 404:
             return FileNotFoundError(f"{self.name} does not exist")
-        refused = isinstance(status, int) and 400 <= status < 500 and status not in _PASSING_STATUSES
+        refused = isinstance(status, int) and 400 <= status < 500 and status not in _TEMPORARY_STATUSES
         lasting = isinstance(error, PermissionError | TypeError | ValueError) or "Credentials" in type(error).__name__
         if refused or lasting:
             return InputError(
@@ -139,12 +126,13 @@ class Remote:
         )
 
     def _explain(self, error: Exception) -> str:
-        text = _EMBEDDED_URL.sub(lambda found: redact(found[0]), str(error))
+        """A backend may quote any part of the URL or of the options, whatever it is called."""
+        text = redact_text(str(error))
         in_url = set(re.split(r"[:/@?&=#]", self._url)) - set(re.split(r"[:/@?&=#]", self.name))
         secrets = {*in_url, *map(unquote, in_url), *_secrets(self._options)}
         for secret in sorted(secrets, key=len, reverse=True):
             if len(secret) >= _SHORTEST_SECRET:
-                text = text.replace(secret, "***")
+                text = text.replace(secret, HIDDEN)
         return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
