@@ -34,6 +34,12 @@ def join(url: str, key: str) -> str:
     return f"{folder.rstrip('/')}/{key}{mark}{query}" if key else url
 
 
+class Refused(InputError):
+    """A request that the server turned down, and would turn down again."""
+
+    status: int | None = None  # of HTTP, if it is known
+
+
 class Remote:
     """A URL with the options that reach it. Absence is FileNotFoundError; any other failure is an EmstreamError."""
 
@@ -46,6 +52,17 @@ class Remote:
 
     def child(self, key: str) -> "Remote":
         return Remote(join(self._url, key), self._options)
+
+    def parent(self) -> "Remote | None":
+        """The folder above, with any signed query string; None for a whole host or bucket."""
+        if self.name.rstrip("/").count("/") < 3:
+            return None
+        path, mark, query = self._url.partition("?") if is_http(self._url) else (self._url, "", "")
+        return Remote(path.rstrip("/").rpartition("/")[0] + mark + query, self._options)
+
+    @property
+    def base_name(self) -> str:
+        return self.name.rstrip("/").rpartition("/")[2]
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this URL's path in it. The path may hold credentials: never show it."""
@@ -116,10 +133,13 @@ class Remote:
         refused = isinstance(status, int) and 400 <= status < 500 and status not in _TEMPORARY_STATUSES
         lasting = isinstance(error, PermissionError | TypeError | ValueError) or "Credentials" in type(error).__name__
         if refused or lasting:
-            return InputError(
+            refusal = Refused(
                 f"The request for {self.name} was refused ({self._explain(error)}). "
                 "Check the URL, the credentials and the storage options."
             )
+            if refused or isinstance(error, PermissionError):
+                refusal.status = status if refused else 403
+            return refusal
         return RunError(
             f"The request for {self.name} failed {len(RETRY_DELAYS) + 1} times ({self._explain(error)}). "
             "Check the network and the server, then run again."
