@@ -1,10 +1,4 @@
-"""The E-step's statistics for any Gaussians. With u = (x, 1) and each row's weight times its responsibility as w:
-
-    latent = sum w E[u u']        cross = sum w E[u] z'        squares = sum w z^2
-
-Each feature's normal equations take `latent` over the rows that observe it: `shared` from complete tiles, plus its own
-column of `by_feature` from the others.
-"""
+"""The E-step for any Gaussians: the kernel that turns a tile into sufficient statistics."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,26 +10,14 @@ import numpy as np
 from emstream.arrays import Array, Scratch
 from emstream.engine.blocks import split_evenly
 from emstream.engine.dataset import Tile
-from emstream.engine.statistics import Sums, accumulate
+from emstream.engine.statistics import accumulate
 from emstream.models.compiled.e_step import CompiledInference
 from emstream.models.compiled.loading import enabled
 from emstream.models.gaussians import Gaussians
 from emstream.models.posterior import Inference
+from emstream.models.sufficient_statistics import SufficientStatistics
 
-
-@dataclass(frozen=True, eq=False)
-class SufficientStatistics(Sums, stored_as="Expectations"):
-    log_likelihood: float  # summed over rows
-    magnitude: float  # of the terms that cancel in it
-    latent: Array  # (M, k + 1, k + 1)
-    cross: Array  # (M, k + 1, p)
-    squares: Array  # (M, p)
-    shared: Array | None = None  # (M, k + 1, k + 1)
-    by_feature: Array | None = None  # (M, pairs, p): upper triangles
-
-    @property
-    def cluster_weights(self) -> Array:
-        return self.latent[:, -1, -1]
+__all__ = ["EStep", "SufficientStatistics", "statistics_of_model"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +36,7 @@ class EStep:
     def __call__(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
         if enabled():
             with suppress(np.linalg.LinAlgError):  # NumPy explains it
-                return SufficientStatistics(*self._compiled.expect(tile, scratch))
+                return self._compiled.e_step(tile, scratch)
         if len(tile) <= self.numpy_rows:
             return self._in_numpy(tile, scratch)
         total = None
@@ -67,26 +49,29 @@ class EStep:
         posterior = self.inference.posterior(rows)
         shares, log_likelihood = posterior.responsibilities()
         weights = np.ones(len(tile)) if tile.weights is None else tile.weights
-        weights = weights if rows.mask is None else weights * rows.mask.any(axis=1)
+        if rows.mask is not None:
+            weights = weights * rows.mask.any(axis=1)
         shares *= weights
-        (clusters, k, p), dtype = self.inference.gaussians.shape, rows.cells.dtype
+        clusters, k, p = self.inference.gaussians.shape
+        dtype = rows.cells.dtype
         latent = np.concatenate([posterior.means, np.ones((clusters, len(tile), 1))], axis=2)
         weighted = (latent * shares[..., None]).swapaxes(1, 2)
         cross = (weighted.reshape(-1, len(tile)).astype(dtype) @ rows.cells).reshape(clusters, k + 1, p)
-        sums = (float(weights @ log_likelihood), float((shares * posterior.magnitude).sum()))
+        objective = float(weights @ log_likelihood)
+        magnitude = float((shares * posterior.magnitude).sum())
         squares = shares.astype(dtype) @ rows.squares
-        uncertainty = posterior.covariances * (not self.inference.least_squares)
+        uncertainty = np.zeros_like(posterior.covariances) if self.inference.least_squares else posterior.covariances
         if rows.mask is None:
             second = weighted @ latent
             second[:, :k, :k] += uncertainty[:, 0] * shares.sum(axis=1)[:, None, None]
-            return SufficientStatistics(*sums, second, cross, squares, shared=second)
+            return SufficientStatistics(objective, magnitude, second, cross, squares, shared=second)
         each = latent[..., :, None] * latent[..., None, :]
         each[..., :k, :k] += uncertainty
         each *= shares[..., None, None]
         packed = each[(..., *np.triu_indices(k + 1))].swapaxes(1, 2).reshape(-1, len(tile)).astype(dtype)
         by_feature = np.matmul(packed, rows.mask, out=scratch.take("by_feature", (len(packed), p), dtype))
         return SufficientStatistics(
-            *sums, each.sum(axis=1), cross, squares, by_feature=by_feature.reshape(clusters, -1, p)
+            objective, magnitude, each.sum(axis=1), cross, squares, by_feature=by_feature.reshape(clusters, -1, p)
         )
 
 

@@ -11,14 +11,15 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.blocks import split
-from emstream.models.e_step import SufficientStatistics
 from emstream.models.gaussians import Gaussians, pair_positions
 from emstream.models.linalg import rotation_onto, symmetric_root
 from emstream.models.moments import divide
+from emstream.models.sufficient_statistics import SufficientStatistics
 
 _DAMPING = 1e-12  # towards the current value, so that a feature that a cluster never saw stays put
 _SOLVE_CELLS = 2**18
 _LARGEST_NOISE_STEP = 10.0
+_CLUSTER_AXIS, _FEATURE_AXIS = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,13 @@ class Constraints:
 
     def pooled(self, errors: Array, counts: Array, previous: Array) -> Array:
         """(M, p) noise variances from squared errors and their counts."""
-        axes = (0,) * self.shared_noise + (1,) * self.isotropic
-        errors, counts = errors.sum(axis=axes, keepdims=True), counts.sum(axis=axes, keepdims=True)
+        axes = []
+        if self.shared_noise:
+            axes.append(_CLUSTER_AXIS)
+        if self.isotropic:
+            axes.append(_FEATURE_AXIS)
+        errors = errors.sum(axis=tuple(axes), keepdims=True)
+        counts = counts.sum(axis=tuple(axes), keepdims=True)
         floored: Array = np.maximum(np.where(counts > 0, divide(errors, counts), previous), self.noise_floor)
         return floored
 
@@ -62,9 +68,11 @@ def m_step(
 ) -> Regression:
     """With `filled`, gaps hold their reconstructions and every feature shares one matrix (Roweis 1998, section 4)."""
     clusters, k, p = current.shape
-    coefficients, errors, counts = current.coefficients, np.empty((clusters, p)), np.empty((clusters, p))
-    free = slice(0, k + constraints.centred)
-    for span in split(slice(0, p), p if sums.by_feature is None else max(_SOLVE_CELLS // (clusters * (k + 1) ** 2), 1)):
+    coefficients = current.coefficients
+    errors, counts = np.empty((2, clusters, p))
+    free = slice(0, k + 1 if constraints.centred else k)
+    features_at_once = p if sums.by_feature is None else max(_SOLVE_CELLS // (clusters * (k + 1) ** 2), 1)
+    for span in split(slice(0, p), features_at_once):
         normal = _normal_matrices(sums, span)
         cross, fitted = sums.cross[..., span], coefficients[..., span]
         gradient = cross - _apply(normal, fitted)
@@ -75,7 +83,7 @@ def m_step(
     noise = current.noise if constraints.least_squares else constraints.pooled(errors, counts, current.noise)
     weights = sums.cluster_weights
     second = np.where(weights[:, None, None] > 0, divide(sums.latent, weights[:, None, None]), np.eye(k + 1))
-    mean = second[:, :k, k] * constraints.centred
+    mean = second[:, :k, k] if constraints.centred else np.zeros((clusters, k))
     covariance = second[:, :k, :k] - mean[:, :, None] * mean[:, None, :]
     return Regression(
         Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise), mean, covariance

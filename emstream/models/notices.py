@@ -58,8 +58,10 @@ def fit_notices(solutions: Sequence[Solution], model: Model, tol: float) -> Iter
 
 
 def _of_the_data(model: Model) -> Iterator[str]:
-    mask = model.preprocessing.feature_mask
-    if (unseen := np.flatnonzero((model.feature_count == 0) & (True if mask is None else mask))).size:
+    never_seen = model.feature_count == 0
+    if (mask := model.preprocessing.feature_mask) is not None:
+        never_seen &= mask
+    if (unseen := np.flatnonzero(never_seen)).size:
         yield f"Set aside {counted(len(unseen), 'feature')} with no observed value: {_features(model, unseen)}."
     if share := model.report.missing_fraction:
         method = "least squares" if model.missing == "least-squares" else "maximum likelihood"
@@ -111,4 +113,5 @@ def _of_collapse(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
 def _features(model: Model, columns: Array) -> str:
     shown = [model.features.describe(int(column)) for column in columns[:5]]
     more = f" and {len(columns) - len(shown):,} more" if len(columns) > len(shown) else ""
-    return f"column{'s' * (len(columns) > 1)} {listed(shown)}{more}"
+    noun = "columns" if len(columns) > 1 else "column"
+    return f"{noun} {listed(shown)}{more}"

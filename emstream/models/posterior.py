@@ -11,6 +11,7 @@ sum over O a product of the mask with the pairs of those k + 1 columns.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,14 @@ class Scaled:
     mask: Array | None  # 1.0 where observed; None when the tile is complete
 
 
+class _Pattern(NamedTuple):
+    """What depends only on which cells a row has. Axes: cluster, row, then latent ones."""
+
+    mean_sums: Array  # (W, mean)' Psi^-1 mean over those cells
+    covariances: Array  # P^-1
+    constant: Array  # log |P| and the sum of log(2 pi psi)
+
+
 @dataclass(frozen=True, eq=False)
 class Inference:
     """The E-step, in the type of `shift`. The products that it keeps are made where they are first used."""
@@ -88,7 +97,7 @@ class Inference:
         return pairs.reshape(-1, noise.shape[1])
 
     @cached_property
-    def _complete(self) -> tuple[Array, Array, Array]:
+    def _complete(self) -> _Pattern:
         coefficients, noise = self.gaussians.coefficients, self.gaussians.noise
         sums = (coefficients / noise[:, None]) @ coefficients.swapaxes(1, 2)
         return self._invert(sums[:, None], np.log(2 * np.pi * noise).sum(axis=1, keepdims=True))
@@ -101,7 +110,7 @@ class Inference:
         precision = np.einsum("kp,kp->k", loadings[0], loadings[0] / noise[0])
         return np.diag(LEAST_SQUARES_RIDGE * (precision + LEAST_SQUARES_RIDGE * max(precision.max(), 1.0)))
 
-    def _invert(self, sums: Array, log_noise: Array) -> tuple[Array, Array, Array]:
+    def _invert(self, sums: Array, log_noise: Array) -> _Pattern:
         precision = sums[..., :-1, :-1] + self._prior
         try:
             diagonal = np.linalg.cholesky(precision).diagonal(axis1=-2, axis2=-1)
@@ -111,11 +120,12 @@ class Inference:
                 f"Lower {named('k')}, or use {named('standardize')} if the features differ greatly in size."
             ) from None
         constant = np.zeros_like(log_noise) if self.least_squares else log_noise + 2 * np.log(diagonal).sum(axis=-1)
-        return sums[..., -1], np.linalg.inv(precision), constant
+        return _Pattern(sums[..., -1], np.linalg.inv(precision), constant)
 
     def scale(self, tile: Tile, scratch: Scratch) -> Scaled:
         rows = centre_densely(tile, self.shift, scratch)
-        cells, mask = rows.cells, None
+        cells = rows.cells
+        mask = None
         if (self.gain != 1).any():
             cells *= self.gain.astype(cells.dtype)
         if rows.observed is not None:

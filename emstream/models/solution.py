@@ -53,10 +53,12 @@ class Solution(Record, stored_as="Solution", former_fields={"frame": "scaling"})
 
 def from_spectrum(scaling: Scaling, spectrum: Spectrum, solver: str) -> Solution:
     """The maximum-likelihood PPCA of complete data (Tipping and Bishop 1999, equations 3.12 and 3.13)."""
-    k, p, total = spectrum.k, scaling.size, float(scaling.variance.sum())
+    k, p = spectrum.k, scaling.size
+    total = float(scaling.variance.sum())
     values = np.where(spectrum.values > RESOLUTION * total, spectrum.values, 0.0)
     kept, axes = values[:k], spectrum.vectors[:k]
-    left_over, floor = max(total - kept.sum(), 0.0), _NOISE_FLOOR * (total or 1.0)
+    left_over = max(total - kept.sum(), 0.0)
+    floor = _NOISE_FLOOR * (total or 1.0)
     noise = max(left_over / max(p - k, 1), floor)
     modelled = np.maximum(kept, noise)
     deviance = p * math.log(2 * math.pi) + np.log(modelled).sum() + (p - k) * math.log(noise)
@@ -81,10 +83,12 @@ def from_spectrum(scaling: Scaling, spectrum: Spectrum, solver: str) -> Solution
 def from_gaussians(scaling: Scaling, gaussians: Gaussians, solver: str, converged: bool, residual: float) -> Solution:
     """The axes span W, and their variances are those of the model's covariance."""
     pairs = [principal_axes(loadings) for loadings in gaussians.loadings]
-    signal, axes = np.stack([values for values, _ in pairs]), np.stack([vectors for _, vectors in pairs])
+    signal = np.stack([values for values, _ in pairs])
+    axes = np.stack([vectors for _, vectors in pairs])
     variances = signal + np.einsum("mkp,mp->mk", axes**2, gaussians.noise)
     order = np.argsort(-variances, axis=1, kind="stable")
-    signal, variances = np.take_along_axis(signal, order, 1), np.take_along_axis(variances, order, 1)
+    signal = np.take_along_axis(signal, order, 1)
+    variances = np.take_along_axis(variances, order, 1)
     axes = np.take_along_axis(axes, order[..., None], 1)
     rotated = replace(gaussians, loadings=np.sqrt(signal)[..., None] * axes)
     total = np.maximum(gaussians.variance.sum(axis=1), variances.sum(axis=1))
@@ -95,7 +99,8 @@ def from_least_squares(
     scaling: Scaling, fitted: Gaussians, error: float, solver: str, converged: bool, residual: float
 ) -> Solution:
     """PCA of the data with each gap filled by its reconstruction. `error` is the mean squared error of a row."""
-    (variances, axes), k = principal_axes(fitted.loadings[0]), fitted.shape[1]
+    variances, axes = principal_axes(fitted.loadings[0])
+    k = fitted.shape[1]
     total = variances.sum() + error
     noise = max(error / max(scaling.observed_share.sum() - k, 1), _NOISE_FLOOR * (total or 1.0))
     gaussians = Gaussians.single(np.sqrt(np.maximum(variances - noise, 0))[:, None] * axes, noise, fitted.mean)

@@ -57,7 +57,8 @@ class Pooling(Stage, stored_as="Pooling"):
         pooled = answer.columns.moments(self.shift) if answer and answer.columns else Moments.empty(len(self.shift))
         pooled = pooled if problem.past is None else problem.past.moments.joined(pooled)
         problem.checked_scaling(pooled)
-        return ClassesTogether(pooled, (OnlineStart() if problem.solver == "online" else BatchStart(),) * self.classes)
+        start = OnlineStart() if problem.solver == "online" else BatchStart()
+        return ClassesTogether(pooled, tuple(start for _ in range(self.classes)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,8 @@ class ClassesTogether(Stage, stored_as="Together"):
         return requests[0] if isinstance(requests[0], OnSample) else side_by_side(requests)
 
     def step(self, problem: Problem, answer: Any) -> Stage | ClassSolutions:
-        states, labels = list(self.states), list(self._requests(problem))
+        states = list(self.states)
+        labels = list(self._requests(problem))
         answers = answer.parts if isinstance(answer, Several) else (answer,) * len(labels)
         for label, part in zip(labels, answers, strict=True):
             states[label] = states[label].step(self._problem_of(problem, label), part)

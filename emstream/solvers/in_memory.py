@@ -38,7 +38,8 @@ def advance(state: Any, problem: Problem, rows: Tile, passes: int) -> Any:
     while isinstance(state, Stage) and (passes > 0 or state.estimate(problem) is None):
         request = state.request(problem)
         answer = request.function(rows) if isinstance(request, OnSample) else summarise(request, rows, scratch)
-        state, passes = state.step(problem, answer), passes - 1
+        state = state.step(problem, answer)
+        passes -= 1
     return state
 
 

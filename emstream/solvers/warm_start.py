@@ -17,7 +17,8 @@ _SAME_WEIGHT = 1e-12  # relative rounding in a sum of weights
 
 
 def earlier_model_of(solution: Solution) -> EarlierModel:
-    scaling, raw = solution.scaling, solution.gaussians.rescaled(1 / solution.scaling.gain, solution.scaling.origin)
+    scaling = solution.scaling
+    raw = solution.gaussians.rescaled(1 / scaling.gain, scaling.origin)
     gaussians = Gaussians(raw.weights, scaling.widen(raw.mean), scaling.widen(raw.loadings), scaling.widen(raw.noise))
     factor = np.sqrt(solution.variances[0])[:, None] * solution.axes[0]
     factor = factor if solution.spare is None else np.vstack([factor, solution.spare])
@@ -40,7 +41,8 @@ def in_scaling(earlier: EarlierModel, scaling: Scaling) -> Gaussians:
 def earlier_models_of(model: Model, kept: Array | None) -> tuple[EarlierModel, tuple[EarlierModel, ...]]:
     """The model as a whole and each of its classes, on the `kept` columns."""
     columns = np.arange(model.n_features) if kept is None else kept
-    count, weight = model.feature_count[columns], model.report.total_weight
+    count = model.feature_count[columns]
+    weight = model.report.total_weight
     mean, variance = (np.nan_to_num(values[columns]) for values in (model.feature_mean, model.feature_variance))
     moments = Moments(weight, count, mean, variance, (count > 0) & (count < weight * (1 - _SAME_WEIGHT)))
     everyone = _of_clusters(model, np.arange(model.n_clusters), columns, moments)
@@ -53,8 +55,10 @@ def earlier_models_of(model: Model, kept: Array | None) -> tuple[EarlierModel, t
 
 
 def _of_clusters(model: Model, clusters: Array, columns: Array, moments: Moments) -> EarlierModel:
-    gain, first = model.gain[columns], clusters[0]
-    unit, shares = divide(1.0, gain), model.weights[clusters]
+    gain = model.gain[columns]
+    unit = divide(1.0, gain)
+    first = clusters[0]
+    shares = model.weights[clusters]
     gaussians = Gaussians(
         shares / shares.sum(), model.mean[clusters], model.loadings[clusters], model.noise_variance[clusters]
     )
@@ -65,7 +69,8 @@ def _of_clusters(model: Model, clusters: Array, columns: Array, moments: Moments
         loadings=gaussians.loadings * unit,
         noise=np.nan_to_num(gaussians.noise) * unit**2,
     )
-    axes, spare = model.components[first], np.empty((0, model.n_features)) if model.spare is None else model.spare
+    axes = model.components[first]
+    spare = np.empty((0, model.n_features)) if model.spare is None else model.spare
     factor = np.sqrt(model.explained_variance[first] / unbiasing(moments.weight))[:, None] * axes
     return EarlierModel(
         moments, gaussians, np.vstack([factor, spare])[:, columns] * unit, np.vstack([axes, spare])[:, columns] * gain
@@ -82,5 +87,6 @@ def _with_own_moments(earlier: EarlierModel) -> EarlierModel:
 
 def given_start(problem: Problem, scaling: Scaling) -> Gaussians | None:
     """The --init model, if it has as many clusters and components as this fit."""
-    init, wanted = problem.init, (problem.options.clusters, problem.k_in(scaling))
+    init = problem.init
+    wanted = (problem.options.clusters, problem.k_in(scaling))
     return in_scaling(init, scaling) if init and init.gaussians.shape[:2] == wanted else None

@@ -1,8 +1,7 @@
-"""The E-step of models/expectation.py, in its symbols. Here a tile's rows lie along the last axis of every array."""
+"""The E-step of models/e_step.py, in its symbols. Here a tile's rows lie along the last axis of every array."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from emstream.models.compiled.loading import library
 from emstream.models.compiled.masks import Mask
 from emstream.models.gaussians import pair_positions
 from emstream.models.posterior import Inference
+from emstream.models.sufficient_statistics import SufficientStatistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,15 @@ class _Rows:
     moments: Array  # (M, k + 1, rows) of u in a complete tile, else (M, pairs, rows) of u u'
     deviance: Array  # (M, rows): -2 log density
     magnitude: Array  # (M, rows), or (M, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _LatentSums:
+    weighted: Array  # (M, k + 1, rows): each row's w E[u]
+    latent: Array  # (M, k + 1, k + 1): the sum of w E[u u']
+    counts: Array  # (M, p), or (M, 1): the sum of w over the rows that observe each feature
+    shared: Array | None = None  # `latent`, for a complete tile
+    by_feature: Array | None = None  # for any other, `latent` over the rows that observe each feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,31 +49,33 @@ class CompiledInference(Inference):
     def _mixed(self) -> bool:
         return self.gaussians.shape[0] > 1
 
-    def expect(self, tile: Tile, scratch: Scratch) -> tuple[Any, ...]:
-        """The fields of SufficientStatistics. Raises LinAlgError if a row's posterior is singular."""
+    def e_step(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
+        """Raises LinAlgError if a row's posterior is singular."""
         cells = DenseRows.of(tile, self.shift, self._gain, scratch)
         found = cells.project(*self._strips, find_gaps=True)
-        weights, mask = np.ones(len(tile)) if tile.weights is None else tile.weights, found.mask
+        weights = np.ones(len(tile)) if tile.weights is None else tile.weights
+        mask = found.mask
         if mask is None:
             rows = self._of_complete_rows(found, scratch)
         else:
-            rows, weights = self._of_rows_with_gaps(found, mask, scratch), weights * mask.occupied_rows()
+            rows = self._of_rows_with_gaps(found, mask, scratch)
+            weights = weights * mask.occupied_rows()
         squares = 0.0 if found.of_squares is None else found.of_squares.T
         shares, log_likelihood = self._share_out(rows.deviance + squares)
         shares *= weights
         if mask is None:
-            latent, weighted = self._sum_complete_rows(rows.moments, shares, scratch)
-            shared, by_feature, counts = latent, None, shares.sum(axis=1, keepdims=True)
+            sums = self._sum_complete_rows(rows.moments, shares, scratch)
         else:
-            latent, weighted, by_feature = self._sum_rows_with_gaps(rows.moments, shares, mask, scratch)
-            shared, counts = None, by_feature[:, -1]
-        cross, column_squares = self._combine(cells, weighted, shares)
-        own_squares, own_noise = self._own_terms(column_squares, counts)
+            sums = self._sum_rows_with_gaps(rows.moments, shares, mask, scratch)
+        cross, column_squares = self._combine(cells, sums.weighted, shares)
+        own_squares, own_noise = self._own_terms(column_squares, sums.counts)
         magnitude = float((shares * (rows.magnitude + squares)).sum()) + own_squares
         if not np.isfinite(magnitude):
             raise NotFinite
         objective = float(weights @ log_likelihood) - (own_squares + own_noise) / 2
-        return objective, magnitude, latent, cross, column_squares, shared, by_feature
+        return SufficientStatistics(
+            objective, magnitude, sums.latent, cross, column_squares, sums.shared, sums.by_feature
+        )
 
     def _share_out(self, deviance: Array) -> tuple[Array, Array]:
         """Responsibilities, and each row's log-likelihood."""
@@ -72,12 +83,15 @@ class CompiledInference(Inference):
             return np.ones_like(deviance), (np.log(self.gaussians.weights) - deviance[0] / 2)
         with np.errstate(divide="ignore"):
             log_joint = np.log(self.gaussians.weights)[:, None] - deviance / 2
-        log_joint -= (best := log_joint.max(axis=0))
+        best = log_joint.max(axis=0)
+        log_joint -= best
         shares = np.exp(log_joint, out=log_joint)
-        shares /= (total := shares.sum(axis=0))
+        total = shares.sum(axis=0)
+        shares /= total
         return shares, best + np.log(total)
 
     def _own_terms(self, squares: Array, counts: Array) -> tuple[float, float]:
+        """The sums of z^2 / psi and of log(2 pi psi) that one cluster's rows were spared."""
         if self._mixed:
             return 0.0, 0.0
         noise = 0.0 if self.least_squares else float((counts * self._log_noise).sum())
@@ -88,7 +102,8 @@ class CompiledInference(Inference):
         return np.log(2 * np.pi * self.gaussians.noise)
 
     def _of_complete_rows(self, found: Projections, scratch: Scratch) -> _Rows:
-        (clusters, k, _), size = self.gaussians.shape, len(found.of_cells)
+        clusters, k, _ = self.gaussians.shape
+        size = len(found.of_cells)
         mean_sums, covariances, constant = self._complete
         if not (self._mixed or self.least_squares):
             constant = constant - self._log_noise.sum()
@@ -100,22 +115,23 @@ class CompiledInference(Inference):
         explained = 2 * evidence[:, k] + np.einsum("mkr,mkr->mr", evidence[:, :k], latent[:, :k])
         return _Rows(latent, constant + mean_sums[..., k] - explained, mean_sums[..., k])
 
-    def _sum_complete_rows(self, latent: Array, shares: Array, scratch: Scratch) -> tuple[Array, Array]:
-        """The sum of w E[u u'], and each row's w E[u]."""
+    def _sum_complete_rows(self, latent: Array, shares: Array, scratch: Scratch) -> _LatentSums:
         weighted = np.multiply(latent, shares[:, None], out=scratch.take("compiled.pairs", latent.shape, np.float64))
         second = weighted @ latent.swapaxes(1, 2)
         if not self.least_squares:
-            second[:, :-1, :-1] += self._complete[1][:, 0] * shares.sum(axis=1)[:, None, None]
-        return second, weighted
+            second[:, :-1, :-1] += self._complete.covariances[:, 0] * shares.sum(axis=1)[:, None, None]
+        return _LatentSums(weighted, second, shares.sum(axis=1, keepdims=True), shared=second)
 
     def _of_rows_with_gaps(self, found: Projections, mask: Mask, scratch: Scratch) -> _Rows:
-        (clusters, k, _), size, kernels = self.gaussians.shape, mask.rows, library(self.shift.dtype)
-        sums = (
-            mask.transposed(scratch).premultiplied(self._pairs, scratch, "compiled.pairs").reshape(clusters, -1, size)
-        )
+        clusters, k, _ = self.gaussians.shape
+        size = mask.rows
+        kernels = library(self.shift.dtype)
+        sums = mask.transposed(scratch).premultiplied(self._pairs, scratch, "compiled.pairs")
+        sums = sums.reshape(clusters, -1, size)  # the pairs over each row's cells, then their log(2 pi psi)
         moments = scratch.take("compiled.moments", (clusters, sums.shape[1] - 1, size), np.float64)
         work = scratch.take("compiled.work", ((sums.shape[1] + k) * kernels.TOGETHER,), np.float64)
-        prior, uncertainty = self._prior.diagonal().copy(), np.array([float(not self.least_squares)])
+        prior = self._prior.diagonal().copy()
+        uncertainty = np.array([0.0 if self.least_squares else 1.0])
         terms = np.empty((clusters, 2, size))
         for m in range(clusters):
             projections = found.of_cells[:, m * (k + 1) : (m + 1) * (k + 1)]
@@ -127,15 +143,14 @@ class CompiledInference(Inference):
             distance += log_determinant + sums[:, -1] if self._mixed else log_determinant
         return _Rows(moments, distance, sums[:, -2].astype(np.float64))
 
-    def _sum_rows_with_gaps(self, moments: Array, shares: Array, mask: Mask, scratch: Scratch) -> tuple[Array, ...]:
-        """The sum of w E[u u'], each row's w E[u], and the first over the rows that observe each feature."""
+    def _sum_rows_with_gaps(self, moments: Array, shares: Array, mask: Mask, scratch: Scratch) -> _LatentSums:
         clusters, k, p = self.gaussians.shape
         positions = pair_positions(k + 1)
         weighted = scratch.take("compiled.pairs", moments.shape, self.shift.dtype)
         np.multiply(moments, shares[:, None], out=weighted)
-        by_feature = mask.premultiplied(weighted.reshape(-1, mask.rows), scratch, "by_feature")
+        by_feature = mask.premultiplied(weighted.reshape(-1, mask.rows), scratch, "by_feature").reshape(clusters, -1, p)
         second = np.take((moments @ shares[..., None])[..., 0], positions, axis=1)
-        return second, weighted[:, positions[k]], by_feature.reshape(clusters, -1, p)
+        return _LatentSums(weighted[:, positions[k]], second, by_feature[:, -1], by_feature=by_feature)
 
     def _combine(self, cells: DenseRows, weighted: Array, shares: Array) -> tuple[Array, Array]:
         """The sums of w E[u] z' and of w z^2."""
@@ -143,6 +158,7 @@ class CompiledInference(Inference):
         coefficients = cells.scratch.take(
             "compiled.coefficients", (size, weighted[..., 0].size + clusters), self.shift.dtype
         )
-        coefficients[:, :-clusters], coefficients[:, -clusters:] = weighted.reshape(-1, size).T, shares.T
+        coefficients[:, :-clusters] = weighted.reshape(-1, size).T
+        coefficients[:, -clusters:] = shares.T
         combined = cells.combine(coefficients[:, :-clusters], coefficients[:, -clusters:])
         return combined[:-clusters].reshape(*weighted.shape[:2], -1), combined[-clusters:]

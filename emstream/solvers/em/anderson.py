@@ -23,7 +23,8 @@ def natural_units(gaussians: Gaussians) -> Array:
 
     W's own rows would not do: a weak axis can hide in a long row, and seem to have converged.
     """
-    (clusters, k, _), noise = gaussians.shape, gaussians.noise.mean(axis=1, keepdims=True)
+    clusters, k, _ = gaussians.shape
+    noise = gaussians.noise.mean(axis=1, keepdims=True)
     signal, mixes = np.linalg.eigh(gaussians.loadings @ gaussians.loadings.swapaxes(1, 2))
     deviations = np.sqrt(np.maximum(signal, 0) + noise)
     units = np.zeros((clusters, k + 1, k + 1))

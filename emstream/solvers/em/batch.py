@@ -64,24 +64,35 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         return e_step_pass(problem, self.scaling, Inference(self.trial, self.shift, self.scaling.gain, least_squares))
 
     def step(self, problem: Problem, answer: SufficientStatistics) -> Stage | Solution:
-        weight = self.scaling.moments.weight
-        objective, rounding = answer.log_likelihood / weight, _ROUNDING[self.shift.itemsize] * answer.magnitude / weight
-        rise = math.inf if self.best is None else objective - self.best.objective
-        rounding = max(rounding, 0.0 if self.best is None else self.best.rounding)
+        """Judges the trial that the pass has just measured, and chooses the next."""
+        objective = answer.log_likelihood / self.scaling.moments.weight
+        own_rounding = _ROUNDING[self.shift.itemsize] * answer.magnitude / self.scaling.moments.weight
+        rise, rounding = math.inf, own_rounding
+        if self.best is not None:
+            rise, rounding = objective - self.best.objective, max(own_rounding, self.best.rounding)
+
+        # A bold trial that did worse is forgotten, with the history that led to it.
         if self.fallback is not None and not rise >= -rounding:
             return replace(self, trial=self.fallback, fallback=None, mixer=None)
         if not math.isfinite(objective):
             raise RunError(f"The likelihood is not finite. Rescale the data, for instance with {named('standardize')}.")
+
+        # A cluster that has emptied or collapsed starts again, and so does the climb.
         plain, bold, mixer = self._steps(problem, answer)
-        if (failing := failing_clusters(problem, self.scaling, plain)).any() and self.reseeds < 2 * len(failing):
+        failing = failing_clusters(problem, self.scaling, plain)
+        if failing.any() and self.reseeds < 2 * len(failing):
             reseeds = self.reseeds + int(failing.sum())
             return BatchEM(self.scaling, self.shift, reseeded(plain, failing, problem.rng(reseeds)), reseeds=reseeds)
+
+        # The trial is the best so far. It is the answer if neither it nor its likelihood has far to go.
         residual = max(distance(self.trial, plain), distance(self.trial, bold))
-        best = Measured(self.trial, objective, _ROUNDING[self.shift.itemsize] * answer.magnitude / weight, residual)
+        best = Measured(self.trial, objective, own_rounding, residual)
         tol = problem.options.tol
         settled = residual <= tol and rise <= tol * max(abs(objective), 1.0) + rounding
         if residual <= tol * _UNMIXED_MARGIN or (settled and mixer.step_changes):
             return self._finish(problem, best)
+
+        # Otherwise the bold step is tried next, and the plain one kept to fall back on.
         shift = self.shift if _single_suffices(problem, self.scaling, bold) else self.shift.astype(np.float64)
         if problem.solver == "em":
             return BatchEM(self.scaling, shift, plain, best, None, mixer, self.reseeds)

@@ -56,7 +56,8 @@ def _winner(solutions: list[Solution]) -> int:
 
 
 def _starts(problem: Problem, scaling: Scaling, values: Array, vectors: Array, root: Array) -> list[Gaussians]:
-    k, variance = problem.k_in(scaling), np.where(scaling.variance > 0, scaling.variance, 1.0)
+    k = problem.k_in(scaling)
+    variance = np.where(scaling.variance > 0, scaling.variance, 1.0)
     if (init := given_start(problem, scaling)) is not None:
         return [init]
     starts = [starting_gaussians(problem, scaling, values[:k], vectors[:k])]

@@ -1,5 +1,7 @@
 """The pass of the general E-step, with its tile size and its memory."""
 
+from typing import NamedTuple
+
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import Pass
 from emstream.models.e_step import EStep
@@ -17,46 +19,69 @@ def mixing_depth(problem: Problem, k: int) -> int:
     return min(max(problem.allowance // 6 // step, 2), 8)
 
 
-def posterior_tile(p: int, clusters: int, k: int, gaps: bool) -> tuple[int, int]:
-    """Rows in a tile of the E-step, and the bytes that each takes besides its cells."""
-    each = 8 * clusters * (k + 1) * (8 + 7 * (k + 1) * gaps)
-    return min(tile_rows(4 * p), tile_rows(each // 4)), each
+class PosteriorTile(NamedTuple):
+    """A tile of the E-step in NumPy."""
+
+    rows: int
+    row_bytes: int  # besides a row's cells
+
+
+def posterior_tile(p: int, clusters: int, k: int, gaps: bool) -> PosteriorTile:
+    vectors = 8 + 7 * (k + 1) if gaps else 8  # with gaps, each row has matrices of its own
+    row_bytes = 8 * clusters * (k + 1) * vectors
+    return PosteriorTile(min(tile_rows(4 * p), tile_rows(row_bytes // 4)), row_bytes)
+
+
+def _cell_bytes(problem: Problem, copies: int, item: int) -> int:
+    """Of a cell's copies and its flag. A sparse tile is made dense first."""
+    return copies * item + 1 + (8 if problem.sparse else 0)
 
 
 def _compiled_row(problem: Problem, k: int, gaps: bool, item: int) -> int:
     """The bytes that each row takes in the compiled E-step."""
     latent = problem.options.clusters * (16 * _pairs(k, gaps) + 40 * (k + 4)) + 2 * STRIP_BYTES
-    return problem.shape[1] * (item + 1 + 8 * problem.sparse) + latent
+    return problem.shape[1] * _cell_bytes(problem, 1, item) + latent
 
 
 def _pairs(k: int, gaps: bool) -> int:
-    return (k + 1) * (k + 2) // 2 * gaps
+    return (k + 1) * (k + 2) // 2 if gaps else 0
 
 
 def e_step_tile(problem: Problem, k: int, gaps: bool) -> int:
     """With gaps, each tile returns a matrix for every feature, which only a long tile repays."""
-    rows, _ = posterior_tile(problem.shape[1], problem.options.clusters, k, gaps)
+    rows = posterior_tile(problem.shape[1], problem.options.clusters, k, gaps).rows
     affordable = power_of_two(problem.allowance // 16 // _compiled_row(problem, k, gaps, item_size(problem)))
     return max(rows, min(_GAP_TILE_ROWS, affordable)) if gaps else rows
 
 
 def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8) -> Footprint:
-    (n, p), clusters, pairs = problem.shape, problem.options.clusters, _pairs(k, gaps)
-    tile, (rows, each) = min(e_step_tile(problem, k, gaps), n), posterior_tile(p, clusters, k, gaps)
+    n, p = problem.shape
+    clusters = problem.options.clusters
+    pairs = _pairs(k, gaps)
     parameters = 8 * clusters * (k + 2) * p
     result = parameters + 8 * clusters * pairs * p
-    in_numpy = min(rows, n) * (p * ((2 + gaps) * item + 1 + 8 * problem.sparse) + each) + result * (tile > rows)
-    strips = strip_bytes(clusters * (k + 1), p, item) + strip_bytes(clusters * (clusters > 1), p, item)
+
+    tile = min(e_step_tile(problem, k, gaps), n)
+    piece = posterior_tile(p, clusters, k, gaps)
+    in_numpy = min(piece.rows, n) * (p * _cell_bytes(problem, 3 if gaps else 2, item) + piece.row_bytes)
+    if tile > piece.rows:
+        in_numpy += result  # the sum of the pieces
+    compiled = tile * _compiled_row(problem, k, gaps, item)
+
+    strips = strip_bytes(clusters * (k + 1), p, item)
+    if clusters > 1:
+        strips += strip_bytes(clusters, p, item)
     return Footprint(
         shared=(mixing_depth(problem, k) + 5) * parameters + strips,
-        worker=max(in_numpy, tile * _compiled_row(problem, k, gaps, item)) + 2 * item * clusters * (pairs + k + 2) * p,
+        worker=max(in_numpy, compiled) + 2 * item * clusters * (pairs + k + 2) * p,
         result=result,
         step=8 * parameters + 8 * MIB,
     )
 
 
 def e_step_pass(problem: Problem, scaling: Scaling, inference: Inference) -> Pass:
-    (clusters, k, _), gaps = inference.gaussians.shape, not scaling.complete
+    clusters, k, _ = inference.gaussians.shape
+    gaps = not scaling.complete
     footprint = e_step_footprint(problem, k, gaps, inference.shift.itemsize)
-    kernel = EStep(inference, numpy_rows=posterior_tile(problem.shape[1], clusters, k, gaps)[0])
+    kernel = EStep(inference, numpy_rows=posterior_tile(problem.shape[1], clusters, k, gaps).rows)
     return Pass(for_class(problem, kernel, scaling.columns), footprint, e_step_tile(problem, k, gaps))

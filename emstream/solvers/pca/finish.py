@@ -47,7 +47,9 @@ def good_enough_to_start(problem: Problem, scaling: Scaling, spectrum: Spectrum,
 def starting_gaussians(problem: Problem, scaling: Scaling, values: Array, vectors: Array) -> Gaussians:
     """PPCA of the mean-filled data, corrected for the filling."""
     variance, share = scaling.variance, scaling.observed_share
-    typical, filled, values = variance.mean() or 1.0, values, without_gap_bias(scaling, values)
+    typical = variance.mean() or 1.0
+    filled = values
+    values = without_gap_bias(scaling, filled)
     noise = max(
         _left_over(variance.sum(), values, scaling.size),
         _LEAST_START_NOISE * _left_over(float(variance @ share), filled, scaling.size),
