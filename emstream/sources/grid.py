@@ -9,7 +9,7 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch
 from emstream.sources.layout import Box, boxes
-from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
+from emstream.sources.read_costs import IN_MEMORY, UNCOMPRESSED
 
 _HASHED_CELLS = 2**20
 
@@ -45,8 +45,10 @@ class ArrayGrid(Grid):
 
     def __init__(self, array: Any, chunks: tuple[int, ...] | None = None, read_cost: float = IN_MEMORY) -> None:
         self.array = array
-        self.shape, self.dtype = tuple(int(size) for size in array.shape), np.dtype(array.dtype)
-        self.chunks, self.read_cost = chunks, read_cost
+        self.shape = tuple(int(size) for size in array.shape)
+        self.dtype = np.dtype(array.dtype)
+        self.chunks = chunks
+        self.read_cost = read_cost
         self.description = describe_chunks(chunks) if chunks else "in memory"
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
@@ -71,8 +73,12 @@ class DerivedGrid(Grid):
 
     def __init__(self, stored: Grid) -> None:
         self.stored = stored
-        self.shape, self.dtype, self.chunks, self.grain = stored.shape, stored.dtype, stored.chunks, stored.grain
-        self.read_cost, self.description = stored.read_cost, stored.description
+        self.shape = stored.shape
+        self.dtype = stored.dtype
+        self.chunks = stored.chunks
+        self.grain = stored.grain
+        self.read_cost = stored.read_cost
+        self.description = stored.description
 
     def read_bytes(self, cells: int) -> int:
         return self.stored.read_bytes(cells)
@@ -90,7 +96,8 @@ class ReversedGrid(DerivedGrid):
     def __init__(self, stored: Grid) -> None:
         super().__init__(stored)
         self.shape = stored.shape[::-1]
-        self.chunks, self.grain = (box and box[::-1] for box in (stored.chunks, stored.grain))
+        self.chunks = stored.chunks[::-1] if stored.chunks else None
+        self.grain = stored.grain[::-1] if stored.grain else None
         self.description = f"{stored.description}, Fortran order"
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:

@@ -52,7 +52,8 @@ def _local_matches(text: str) -> list[str]:
     if os.path.islink(path):
         raise InputError(f"{text} is a link to {os.readlink(path)}, which does not exist. Mend the link.")
     if not _WILDCARD.search(path):
-        raise InputError(f"{text or repr(text)} does not exist. {suggestion(path)}")
+        shown = text or "''"
+        raise InputError(f"{shown} does not exist. {suggestion(path)}")
     # A folder that exists is meant literally, whatever brackets its name has.
     folder, pattern = os.path.split(path)
     matches = glob.glob(os.path.join(glob.escape(folder), pattern) if os.path.isdir(folder) else path, recursive=True)

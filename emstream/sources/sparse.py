@@ -33,7 +33,10 @@ class SparseSource(Source):
     def __init__(self, stored: Compressed, layout: Layout, *, name: str, format: str) -> None:
         if len(layout.sample_axes) != 1:
             raise InputError(f"{name} is a sparse matrix, so one of its two axes indexes samples. Name only that one.")
-        self._stored, self._layout, self.name, self.format = stored, layout, name, format
+        self._stored = stored
+        self._layout = layout
+        self.name = name
+        self.format = format
         self.shape = matrix_shape(layout, name)
         dtype = readable_dtype(stored.data.dtype, name)
         self.dtype = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)  # narrow sums of duplicates would overflow
@@ -53,7 +56,8 @@ class SparseSource(Source):
         lines, across = (rows, columns) if self._by_row else (columns, rows)
         if across.stop - across.start == self._width or lines.start == lines.stop:
             matrix = self._read_lines(lines, scratch)
-            matrix = matrix if lines.start < lines.stop else matrix[:, across]
+            if lines.start == lines.stop:
+                matrix = matrix[:, across]
         else:
             parts = [self._read_lines(part, scratch)[:, across] for part in self._scan(lines)]
             matrix = scipy.sparse.vstack(parts, format="csr")
@@ -63,15 +67,19 @@ class SparseSource(Source):
         lines, across = (rows, columns) if self._by_row else (columns, rows)
         values = self._most_values(lines)
         if across == self._width:
-            reading, copies = self._reading_bytes(lines, values), 0 if self._by_row else 2
+            reading = self._reading_bytes(lines, values)
+            copies = 0 if self._by_row else 2
         else:
             scanned = min(values, max(_SCANNED_VALUES, self._longest))
-            reading, copies, values = self._reading_bytes(lines, scanned), 4, min(values, rows * columns)
+            reading = self._reading_bytes(lines, scanned)
+            copies = 4
+            values = min(values, rows * columns)
         # Copies count the previous result, which the caller still holds.
         return reading + copies * (values * (self.dtype.itemsize + self._index_type(values).itemsize) + 8 * rows)
 
     def fingerprint(self) -> str:
-        return digest([grid.fingerprint() for grid in self._stored[:3]], self.shape)
+        data, indices, indptr, _ = self._stored
+        return digest([grid.fingerprint() for grid in (data, indices, indptr)], self.shape)
 
     def prefetch(self, rows: slice) -> None:
         if self._by_row:
@@ -118,7 +126,9 @@ class SparseSource(Source):
             raise self._corrupt("the sizes of its arrays do not match its shape")
         if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
             raise self._corrupt("its indices are not integers")
-        longest, milestones, scratch = 0, [], Scratch()
+        longest = 0
+        milestones = []
+        scratch = Scratch()
         for start in range(0, self._lines, _SCANNED_LINES):
             pointers = self._pointers(slice(start, min(self._lines, start + _SCANNED_LINES)), scratch)
             longest = max(longest, int(np.diff(pointers).max()))
@@ -168,7 +178,9 @@ def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
 
     data, indices = (np.frombuffer(part.data, part.dtype) for part in (data, indices))
     matrix = scipy.sparse.csr_array((len(indptr) - 1, width), dtype=data.dtype)
-    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    matrix.data = data
+    matrix.indices = indices
+    matrix.indptr = indptr
     return matrix
 
 

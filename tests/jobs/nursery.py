@@ -98,7 +98,8 @@ def _signal_at(step, number):
 
 
 def _serve():
-    for module in ("emstream.jobs", "emstream.sources.stores.hdf5", "emstream.outputs.containers.hdf5_group", "zarr"):
+    hdf5_modules = ("emstream.sources.stores.formats.hdf5.store", "emstream.outputs.containers.hdf5_group")
+    for module in ("emstream.jobs", *hdf5_modules, "zarr"):
         importlib.import_module(module)
     importlib.import_module("pydantic").TypeAdapter(int)
     while request := sys.stdin.readline():

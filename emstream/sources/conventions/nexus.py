@@ -26,7 +26,7 @@ class Nexus(Reading):
                     return join(group.path, signal)
                 return _only([node for node in _members(store, group) if _is_signal(group, node)])
             wanted = "NXdata" if group.path else "NXentry"
-            named = group.text("default") and store.node(group.path, group.text("default"))
+            named = store.node(group.path, group.text("default")) if group.text("default") else None
             path = named.path if named else _only([n for n in _members(store, group) if n.text("NX_class") == wanted])
             group = store.node(path) if path else None
         return None

@@ -11,8 +11,8 @@ import numpy as np
 from emstream.arrays import Array, Scratch, Vector, divide_up
 from emstream.errors import InputError
 from emstream.sources.alignment import Labelled
-from emstream.sources.conventions.labels import Categories, Times, Values, as_text, find_vector
 from emstream.sources.conventions.reading import Reading
+from emstream.sources.conventions.stored_vectors import Categories, Times, Values, as_text, find_vector
 from emstream.sources.grid import Grid, box_shape
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
@@ -35,6 +35,12 @@ class Block(NamedTuple):
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.node.dtype[self.field].base if self.field else self.node.dtype
+
+
+class Column(NamedTuple):
+    name: str
+    block: int  # among the numeric blocks
+    place: int  # within that block
 
 
 class Frame(Reading):
@@ -73,7 +79,7 @@ class Frame(Reading):
 
     def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
         if axis:
-            return np.array([name for name, _ in self._columns], dtype=str), {}
+            return np.array([column.name for column in self._columns], dtype=str), {}
         if levels := self._row_levels():
             return Levels(levels), {}
         index = self.store.node(self.node.path, "table" if self._is_table else "axis1")
@@ -128,19 +134,23 @@ class Frame(Reading):
         return [self._matrix_block(number) for number in range(int(self.node.attrs.get("nblocks", 0)))]
 
     @cached_property
-    def _columns(self) -> list[tuple[str, tuple[int, int]]]:
-        """Each numeric column's name, with its block and its place there."""
+    def _columns(self) -> list[Column]:
+        """The numeric ones."""
         if self._is_table:
             axes = self._literal(self.node, "non_index_axes")
             order = [_name(column) for column in axes[0][1]]
         else:
             order = self._index_names("axis0")
         blocks = [block for block in self._blocks if block.numeric]
-        places = {name: (number, at) for number, block in enumerate(blocks) for at, name in enumerate(block.names)}
-        if len(places) < sum(len(block.names) for block in blocks):
+        columns = {
+            name: Column(name, number, place)
+            for number, block in enumerate(blocks)
+            for place, name in enumerate(block.names)
+        }
+        if len(columns) < sum(len(block.names) for block in blocks):
             raise InputError(f"{self.title} has columns that share a name. Rename them, and write it again.")
         levels = self._level_names
-        return [(name, places[name]) for name in order if name in places and name not in levels]
+        return [columns[name] for name in order if name in columns and name not in levels]
 
     def _field_block(self, table: Node, field: str) -> Block:
         declared = table.text(f"{field}_dtype") + table.text(f"{field}_meta")
@@ -184,15 +194,17 @@ class Frame(Reading):
 
 
 class FrameGrid(Grid):
-    def __init__(
-        self, store: Store, rows: int, blocks: list[Block], columns: list[tuple[str, tuple[int, int]]]
-    ) -> None:
-        self._store, self._blocks = store, blocks
-        self._block_of, self._place_of = np.array([place for _, place in columns]).T
-        self.shape, self.dtype = (rows, len(columns)), np.result_type(*(block.dtype for block in blocks))
+    def __init__(self, store: Store, rows: int, blocks: list[Block], columns: list[Column]) -> None:
+        self._store = store
+        self._blocks = blocks
+        self._block_of = np.array([column.block for column in columns])
+        self._place_of = np.array([column.place for column in columns])
+        self.shape = (rows, len(columns))
+        self.dtype = np.result_type(*(block.dtype for block in blocks))
         self._stored = store.grid(blocks[0].node)
-        self.chunks = self._stored.chunks and (self._stored.chunks[0], len(columns))
-        self.read_cost, self.description = self._stored.read_cost, self._stored.description
+        self.chunks = (self._stored.chunks[0], len(columns)) if self._stored.chunks else None
+        self.read_cost = self._stored.read_cost
+        self.description = self._stored.description
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         out = scratch.take(slot, box_shape(box), self.dtype)
@@ -227,7 +239,8 @@ def _name(column: Any) -> str:
 def _literal(pickled: bytes) -> Any:
     """The lists, tuples, text and numbers that a protocol 0 pickle spells out. Anything else is a ValueError."""
     stack: list[Any] = []
-    marks, memo = [], {}
+    marks = []
+    memo = {}
     for code, argument, _ in pickletools.genops(pickled):
         if code.name in ("UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"):
             stack.append(argument)

@@ -9,7 +9,7 @@ from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.cf import MASKING, PACKING, decoded
-from emstream.sources.conventions.labels import Head, find_vector
+from emstream.sources.conventions.stored_vectors import Head, find_vector
 from emstream.sources.dense import dtype_problem
 from emstream.sources.grid import Grid
 from emstream.sources.layout import Axis, Coordinate, Layout
@@ -24,7 +24,9 @@ class Reading:
     sample_axes: tuple[int, ...] = (0,)
 
     def __init__(self, store: Store, node: Node) -> None:
-        self.store, self.node, self.title = store, node, store.title(node.path)
+        self.store = store
+        self.node = node
+        self.title = store.title(node.path)
 
     @classmethod
     def claims(cls, store: Store, node: Node) -> bool:

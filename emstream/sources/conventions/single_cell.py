@@ -107,13 +107,17 @@ class Loom(Reading):
 
 def _frames(store: Store, node: Node) -> tuple[str, str] | None:
     """The paths of the tables that describe an AnnData matrix's rows and its columns (empty if none does)."""
-    folder, above = posixpath.basename(node.parent), posixpath.dirname(node.parent)
+    folder = posixpath.basename(node.parent)
+    above = posixpath.dirname(node.parent)
     if node.name == "X" and folder == "raw":
-        root, genes = above, join(node.parent, "var")
+        root = above
+        genes = join(node.parent, "var")
     elif node.name in ("X", "raw.X"):
-        root, genes = node.parent, join(node.parent, node.name.replace("X", "var"))
+        root = node.parent
+        genes = join(node.parent, node.name.replace("X", "var"))
     elif folder in ("layers", "obsm"):
-        root, genes = above, join(above, "var") if folder == "layers" else ""
+        root = above
+        genes = join(above, "var") if folder == "layers" else ""
     else:
         return None
     return (join(root, "obs"), genes) if store.node(root, "obs") and store.node(root, "var") else None

@@ -3,8 +3,8 @@
 import numpy as np
 
 from emstream.errors import InputError
-from emstream.sources.conventions.labels import find_vector
 from emstream.sources.conventions.reading import Reading
+from emstream.sources.conventions.stored_vectors import find_vector
 from emstream.sources.grid import Grid
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store

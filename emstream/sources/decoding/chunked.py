@@ -35,7 +35,11 @@ class ChunkedGrid(Grid):
     def __init__(
         self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], tile: tuple[int, ...], codecs: Sequence[str]
     ) -> None:
-        self.name, self.shape, self.dtype, self.tile, self.codecs = name, shape, dtype, tile, tuple(codecs)
+        self.name = name
+        self.shape = shape
+        self.dtype = dtype
+        self.tile = tile
+        self.codecs = tuple(codecs)
         self.chunks = tile if codecs else None
         self.grain = grain(shape, tile, dtype)
         self.read_cost = decoding_cost(codecs)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from emstream.arrays import Array, Scratch
-from emstream.sources.source import FAST_CODEC, SLOW_CODEC, UNCOMPRESSED
+from emstream.sources.read_costs import FAST_CODEC, SLOW_CODEC, UNCOMPRESSED
 
 ALLOCATING = ("zlib", "gzip")  # libdeflate's binding takes no output buffer, and returns a fresh one
 

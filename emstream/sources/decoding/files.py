@@ -16,10 +16,11 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError, RunError
 from emstream.sources.decoding.handle import Handle
-from emstream.sources.source import UNCOMPRESSED
+from emstream.sources.read_costs import UNCOMPRESSED
 
 _LONGEST_READ = 2**30  # macOS refuses a single read of 2 GiB
-_BLOCK, _CACHED_BLOCKS = 2**16, 16
+_BLOCK = 2**16
+_CACHED_BLOCKS = 16
 
 
 class ByteFile(ABC):
@@ -89,7 +90,8 @@ class LocalFile(ByteFile):
             raise RunError(f"Reading {self.name} failed: {error.strerror}. Check its disk, then run again.") from None
 
     def read_strided(self, out: Array, offset: int, stride: int) -> None:
-        descriptor, size = self._descriptor.get(self._open), out.nbytes // len(out)
+        descriptor = self._descriptor.get(self._open)
+        size = out.nbytes // len(out)
         with suppress(OSError):  # short rows cost little besides the call, so nothing else is done for each
             rows = zip(out.reshape(len(out), -1).view(np.uint8), itertools.count(offset, stride), strict=False)
             if size <= _LONGEST_READ and all(os.preadv(descriptor, (row.data,), at) == size for row, at in rows):
@@ -129,7 +131,8 @@ class UnpackedFile(LocalFile):
 
     def __init__(self, origin: ByteFile, unpack: Callable[[IO[bytes]], None]) -> None:
         super().__init__(origin.name)
-        self._origin, self._unpack = origin, unpack
+        self._origin = origin
+        self._unpack = unpack
 
     def stamp(self) -> object:
         return self._origin.stamp()
@@ -146,7 +149,8 @@ class UnpackedFile(LocalFile):
 
 class MemoryFile(ByteFile):
     def __init__(self, name: str, data: bytes) -> None:
-        self.name, self._data = name, np.frombuffer(data, np.uint8)
+        self.name = name
+        self._data = np.frombuffer(data, np.uint8)
 
     def read_into(self, out: Array, offset: int) -> None:
         if offset + out.nbytes > self._data.size:
@@ -164,7 +168,8 @@ class SplicedFile(ByteFile):
     """Runs of other files, end to end. Whoever opened those files closes them."""
 
     def __init__(self, name: str, parts: Sequence[Extent]) -> None:
-        self.name, self._parts = name, parts
+        self.name = name
+        self._parts = parts
 
     def read_into(self, out: Array, offset: int) -> None:
         rest = out.reshape(-1).view(np.uint8)
@@ -214,7 +219,9 @@ class _Stream(io.RawIOBase):
     """Serves small reads from a few cached blocks, since parsers hop about and each request may cross a network."""
 
     def __init__(self, file: ByteFile) -> None:
-        self._file, self._size, self._position = file, file.size(), 0
+        self._file = file
+        self._size = file.size()
+        self._position = 0
         self._block = lru_cache(_CACHED_BLOCKS)(lambda number: file.read(number * _BLOCK, _BLOCK))
 
     def readable(self) -> bool:
@@ -224,7 +231,8 @@ class _Stream(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        position = origins[whence] + offset
         if position < 0:
             raise OSError("a seek before the start of the file")
         self._position = position

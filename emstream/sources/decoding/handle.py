@@ -26,11 +26,13 @@ class Handle(Generic[T]):
         with self._lock:
             if self._value is None:
                 self._value = opener()
-                self._finalizer = self._close and weakref.finalize(self, self._close, self._value)
+                if self._close is not None:
+                    self._finalizer = weakref.finalize(self, self._close, self._value)
             return self._value
 
     def close(self) -> None:
         with self._lock:
-            finalizer, self._value, self._finalizer = self._finalizer, None, None
+            finalizer = self._finalizer
+            self._value = self._finalizer = None
             if finalizer:
                 finalizer()

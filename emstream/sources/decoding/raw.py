@@ -22,7 +22,10 @@ class RawGrid(Grid):
     def __init__(
         self, file: ByteFile, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], stride: int | None = None
     ) -> None:
-        self.file, self.offset, self.shape, self.dtype = file, offset, shape, dtype
+        self.file = file
+        self.offset = offset
+        self.shape = shape
+        self.dtype = dtype
         self.read_cost = file.read_cost
         self._row_bytes = math.prod(shape[1:]) * dtype.itemsize
         self._stride = stride or self._row_bytes
@@ -54,7 +57,8 @@ def grain(shape: tuple[int, ...], tile: tuple[int, ...], dtype: np.dtype[Any]) -
     if len(shape) < 2:
         return None
     run = min(_RUN_BYTES, _GRAIN_BYTES // max(1, math.prod(shape[:-1]))) // max(1, dtype.itemsize)
-    return (*[1] * (len(shape) - 1), max(1, min(run, tile[-1])))
+    leading = (1,) * (len(shape) - 1)
+    return (*leading, max(1, min(run, tile[-1])))
 
 
 def read_box(

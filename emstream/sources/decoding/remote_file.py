@@ -8,8 +8,8 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import RunError
 from emstream.sources.decoding.files import ByteFile, UnpackedFile, no_room
+from emstream.sources.read_costs import REMOTE
 from emstream.sources.remote import Remote, is_http
-from emstream.sources.source import REMOTE
 
 _LONGEST_REQUEST = 2**22
 
@@ -20,7 +20,9 @@ class RemoteFile(ByteFile):
     transfer_bytes = 2 * _LONGEST_REQUEST
 
     def __init__(self, remote: Remote, size: int) -> None:
-        self._remote, self.name, self._size = remote, remote.name, size
+        self._remote = remote
+        self.name = remote.name
+        self._size = size
 
     def read_into(self, out: Array, offset: int) -> None:
         if offset + out.nbytes > self._size:
@@ -49,9 +51,13 @@ def open_remote_file(remote: Remote, head_bytes: int) -> tuple[ByteFile, bytes]:
     if info["type"] != "file":
         raise FileNotFoundError(remote.name)
     file = RemoteFile(remote, info["size"] or 0)
-    if not is_http(remote.name) or (file.size() and len(remote.call(partial(_start, 2, "bytes=0-0"))) == 1):
+    if not is_http(remote.name) or (file.size() and _serves_ranges(remote)):
         return file, file.read(0, head_bytes)
     return UnpackedFile(file, partial(download, remote)), remote.call(partial(_start, head_bytes, None))
+
+
+def _serves_ranges(remote: Remote) -> bool:
+    return len(remote.call(partial(_start, 2, "bytes=0-0"))) == 1
 
 
 def _start(size: int, span: str | None, system: Any, path: str) -> bytes:

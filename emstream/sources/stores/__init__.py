@@ -1,1 +1,1 @@
-"""Binary containers of named arrays: HDF5, Zarr, NetCDF-3, NumPy and MATLAB files."""
+"""Containers of named arrays: how one is recognised, searched, and opened as a source."""

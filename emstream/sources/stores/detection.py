@@ -17,8 +17,8 @@ from emstream.sources.decoding.files import ByteFile, LocalFile
 from emstream.sources.decoding.remote_file import open_remote_file
 from emstream.sources.remote import Remote, is_url
 from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder, ZipFolder, open_zip
-from emstream.sources.stores.netcdf3 import Netcdf3Store
-from emstream.sources.stores.numpy_files import NpyStore, NpzStore
+from emstream.sources.stores.formats.netcdf3 import Netcdf3Store
+from emstream.sources.stores.formats.numpy_files import NpyStore, NpzStore
 from emstream.sources.stores.store import Store
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -152,18 +152,18 @@ def _is_matlab4(head: bytes) -> bool:
 
 
 def _zarr(folder: Folder, main: str | None = None, name: str | None = None) -> Store:
-    from emstream.sources.stores.zarr import ZarrStore
+    from emstream.sources.stores.formats.zarr.store import ZarrStore
 
     return ZarrStore(folder, main, name)
 
 
 def _hdf5(file: ByteFile) -> Store:
-    from emstream.sources.stores.hdf5 import Hdf5Store
+    from emstream.sources.stores.formats.hdf5.store import Hdf5Store
 
     return Hdf5Store(file)
 
 
 def _matlab5(file: ByteFile) -> Store:
-    from emstream.sources.stores.matlab5 import Matlab5Store
+    from emstream.sources.stores.formats.matlab5 import Matlab5Store
 
     return Matlab5Store(file)

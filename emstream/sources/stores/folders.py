@@ -11,8 +11,8 @@ from emstream.errors import InputError, RunError
 from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, file_stamp
 from emstream.sources.decoding.handle import Handle
+from emstream.sources.read_costs import REMOTE, UNCOMPRESSED
 from emstream.sources.remote import Remote, is_http, version_of
-from emstream.sources.source import REMOTE, UNCOMPRESSED
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
 
@@ -98,7 +98,9 @@ class ZipFolder(Folder):
     """The store may sit in a folder inside the zip. Of entries with one name, the last counts."""
 
     def __init__(self, file: ByteFile, root: str | None = None) -> None:
-        self._file, self.name, self.read_cost = file, file.name, file.read_cost
+        self._file = file
+        self.name = file.name
+        self.read_cost = file.read_cost
         self._zip: Handle[zipfile.ZipFile] = Handle(zipfile.ZipFile.close)
         if root is None:
             found = [name for name in self._names() if posixpath.basename(name) in METADATA]
@@ -138,7 +140,9 @@ class RemoteFolder(Folder):
 
     def __init__(self, remote: Remote, anchor: str) -> None:
         """`anchor` is a key that is known to exist."""
-        self._remote, self._anchor, self.name = remote, anchor, remote.name
+        self._remote = remote
+        self._anchor = anchor
+        self.name = remote.name
         self.listable = not is_http(remote.name)
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:

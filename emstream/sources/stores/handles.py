@@ -9,8 +9,9 @@ from emstream.options import ReadOptions
 from emstream.sources.decoding.files import LocalFile
 from emstream.sources.dense import DenseSource, arrange, unnamed_axes
 from emstream.sources.grid import ArrayGrid
+from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.remote import Remote
-from emstream.sources.source import UNCOMPRESSED, Source
+from emstream.sources.source import Source
 from emstream.sources.stores.folders import Folder, LocalFolder, RemoteFolder, ZipFolder
 from emstream.sources.stores.store import Store
 from emstream.sources.stores.stored_source import open_member
@@ -28,13 +29,13 @@ def open_hdf5_dataset(dataset: Any, options: ReadOptions) -> Source:
 
 
 def open_zarr_array(array: Any, options: ReadOptions) -> Source:
-    from emstream.sources.stores.zarr import ZarrStore
+    from emstream.sources.stores.formats.zarr.store import ZarrStore
 
     return open_member(ZarrStore(_folder(array)), f"/{array.path}", options)
 
 
 def _hdf5_store(dataset: Any) -> Store:
-    from emstream.sources.stores.hdf5 import Hdf5Store
+    from emstream.sources.stores.formats.hdf5.store import Hdf5Store
 
     file = dataset.file
     if file.mode == "r+":
@@ -48,7 +49,7 @@ def _hdf5_store(dataset: Any) -> Store:
 def _folder(array: Any) -> Folder:
     from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-    from emstream.sources.stores.zarr_bridge import HeldFolder
+    from emstream.sources.stores.formats.zarr.bridge import HeldFolder
 
     store = array.store
     if type(store) is LocalStore:

@@ -8,9 +8,9 @@ from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.alignment import Labelled
 from emstream.sources.conventions.choosing import choose, readings
-from emstream.sources.conventions.labels import find_vector
 from emstream.sources.conventions.pandas_frames import Frame
 from emstream.sources.conventions.reading import Reading
+from emstream.sources.conventions.stored_vectors import find_vector
 from emstream.sources.layout import Axis
 from emstream.sources.remote import redact
 from emstream.sources.source import Source
@@ -59,7 +59,8 @@ def open_store_vector(location: str, name: str | None, options: ReadOptions) -> 
 
 def _named_vector(store: Store, name: str) -> Vector | None:
     """With the labels that the store gives its values."""
-    vector, node = find_vector(store, name), store.node(name)
+    vector = find_vector(store, name)
+    node = store.node(name)
     if node is None:
         frames = [] if vector is not None else [each for each in readings(store) if isinstance(each, Frame)]
         return frames[0].column(name) if len(frames) == 1 else vector

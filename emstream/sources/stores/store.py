@@ -144,7 +144,9 @@ class Store(ABC):
 
     def walk(self, enter: Callable[[Node], bool]) -> Iterator[Node]:
         """Every member, inside the groups that `enter` accepts. A group is entered once, so link cycles end."""
-        pending, seen, count = [("", 0)], set(), 0
+        pending = [("", 0)]
+        seen = set()
+        count = 0
         while pending:
             path, depth = pending.pop()
             if depth > MAX_DEPTH or count > MAX_MEMBERS:

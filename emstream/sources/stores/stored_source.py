@@ -20,8 +20,10 @@ from emstream.sources.stores.store import Store
 
 class StoredSource(Source):
     def __init__(self, reading: Reading, options: ReadOptions) -> None:
-        store, self.name = reading.store, reading.title
-        self._store, self._path = store, reading.node.path
+        store = reading.store
+        self.name = reading.title
+        self._store = store
+        self._path = reading.node.path
         bare = bare_layout(reading, options)
         cells = reading.cells()
         convention = reading.convention
@@ -31,10 +33,14 @@ class StoredSource(Source):
             if isinstance(cells, Compressed)
             else DenseSource(cells, bare, name=self.name, format=self.format)
         )
-        self.shape, self.dtype, self.storage = self._cells.shape, self._cells.dtype, self._cells.storage
-        self.notices, self.paths = tuple(dict.fromkeys(reading.notices())), tuple(store.files())
+        self.shape = self._cells.shape
+        self.dtype = self._cells.dtype
+        self.storage = self._cells.storage
+        self.notices = tuple(dict.fromkeys(reading.notices()))
+        self.paths = tuple(store.files())
         self._layout: Handle[Layout] = Handle()
-        self._host, self._stamps = os.uname().nodename, self._file_stamps()
+        self._host = os.uname().nodename
+        self._stamps = self._file_stamps()
         self._current: Handle[bool] = Handle()
 
     @property

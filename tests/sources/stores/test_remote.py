@@ -18,7 +18,7 @@ from emstream.errors import EmstreamError, InputError, RunError
 from emstream.options import ReadOptions
 from emstream.sources import remote
 from emstream.sources.decoding import files
-from emstream.sources.stores import hdf5_grids
+from emstream.sources.stores.formats.hdf5 import grids
 from emstream.sources.stores.opening import is_store
 from tests.sources.stores.reading import numbers, opened, read, write_hdf5
 
@@ -166,7 +166,7 @@ def test_garbage_is_not_collected_on_other_threads_while_h5py_waits(web):
 
 @pytest.mark.parametrize("window", [2**14, 2**22])
 def test_small_chunks_share_requests(web, tmp_path, monkeypatch, window):
-    monkeypatch.setattr(hdf5_grids, "_WINDOW_BYTES", window)
+    monkeypatch.setattr(grids, "_WINDOW_BYTES", window)
     web.folder, requests = write_hdf5(tmp_path / "a.h5", ARRAY, chunks=(4, 50), compression="gzip").parent, []
     source = opened(f"{web.url}/a.h5")
     read(source, slice(0, 1))

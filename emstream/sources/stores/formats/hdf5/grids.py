@@ -16,8 +16,8 @@ from emstream.sources.decoding.files import ByteFile, Extent, MemoryFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import ArrayGrid, Grid, box_shape, digest
 from emstream.sources.layout import Box
-from emstream.sources.source import REMOTE, SLOW_CODEC, UNCOMPRESSED
-from emstream.sources.stores.hdf5_file import LIBRARY_ERRORS, codec_names, fill_value, filters, has_plain_type
+from emstream.sources.read_costs import REMOTE, SLOW_CODEC, UNCOMPRESSED
+from emstream.sources.stores.formats.hdf5.file import LIBRARY_ERRORS, codec_names, fill_value, filters, has_plain_type
 
 MAX_INDEXED_CHUNKS = 2**18  # 4 MiB of index; beyond it, HDF5 looks each chunk up
 SMALL_CHUNK_BYTES = 2**13  # HDF5 walks uncompressed chunks below this size faster than Python can
@@ -35,9 +35,14 @@ class LibraryGrid(Grid):
     def __init__(
         self, name: str, dataset: Callable[[], h5py.Dataset], files: Sequence[ByteFile], chunks: tuple[int, ...] | None
     ) -> None:
-        self.name, self.dataset, self.files, self.chunks = name, dataset, files, chunks
+        self.name = name
+        self.dataset = dataset
+        self.files = files
+        self.chunks = chunks
         opened = dataset()
-        self.shape, self.dtype, self._fill = opened.shape, opened.dtype, fill_value(opened)
+        self.shape = opened.shape
+        self.dtype = opened.dtype
+        self._fill = fill_value(opened)
         self._tile_cells = math.prod(chunks or opened.chunks or self.shape)
         self.read_cost = max([SLOW_CODEC if chunks else UNCOMPRESSED, *(file.read_cost for file in files)])
 
@@ -66,7 +71,8 @@ class RawChunkGrid(ChunkedGrid):
     def __init__(self, library: LibraryGrid, file: ByteFile) -> None:
         dataset = library.dataset()
         super().__init__(library.name, dataset.shape, dataset.dtype, dataset.chunks, codec_names(dataset))
-        self._library, self._file = library, file
+        self._library = library
+        self._file = file
         self._counts = chunk_counts(self.shape, self.tile)
         self._index: Handle[Array] = Handle()
         self._indexed = self._can_index(dataset)
@@ -98,7 +104,9 @@ class RawChunkGrid(ChunkedGrid):
         entries = self._entries(spans := self._spans(box))
         if (entries["size"] != self._tile_bytes).any():
             return super().read(box, scratch, slot)
-        out, offsets, height = scratch.take(slot, shape, self.dtype), entries["offset"], self.tile[0]
+        out = scratch.take(slot, shape, self.dtype)
+        offsets = entries["offset"]
+        height = self.tile[0]
         breaks = np.flatnonzero(np.diff(offsets) != self._tile_bytes) + 1
         for first, last in itertools.pairwise([0, *breaks.tolist(), len(offsets)]):
             top = (spans[0].start + first) * height - box[0].start  # in `out`, so negative if the box cuts the chunk
@@ -111,15 +119,15 @@ class RawChunkGrid(ChunkedGrid):
         for place, (extent, skipped) in zip(places(spans), found, strict=True):
             if extent and self.codecs and extent.size == self._tile_bytes and self._is_edge(place):
                 extent = None  # a writer may leave edge chunks unfiltered, and only HDF5 knows whether this one did
-            codecs = [c for step, c in enumerate(self.codecs) if not skipped >> step & 1] if skipped else self.codecs
-            yield Chunk(place, extent, codecs)
+            yield Chunk(place, extent, self._applied_codecs(skipped))
 
     def read_absent(self, box: Box, out: Array) -> None:
         out[...] = self._library.read(box, Scratch(), "absent")
 
     def read_bytes(self, cells: int) -> int:
         fetched = 0 if self._indexed else self._packed_bytes
-        fetched += 2 * _WINDOW_BYTES * (self._file.read_cost >= REMOTE)
+        if self._file.read_cost >= REMOTE:
+            fetched += 2 * _WINDOW_BYTES
         return super().read_bytes(cells) + fetched + self._file.transfer_bytes
 
     def fingerprint(self) -> str:
@@ -133,6 +141,12 @@ class RawChunkGrid(ChunkedGrid):
         else:
             super().advise(spans)
 
+    def _applied_codecs(self, skipped: int) -> Sequence[str]:
+        """Each bit of `skipped` stands for a filter that the writer left out for one chunk."""
+        if not skipped:
+            return self.codecs
+        return [codec for step, codec in enumerate(self.codecs) if not skipped & (1 << step)]
+
     def _is_edge(self, place: Index) -> bool:
         return any((number + 1) * step > size for number, step, size in zip(place, self.tile, self.shape, strict=True))
 
@@ -141,7 +155,9 @@ class RawChunkGrid(ChunkedGrid):
 
     def _look_up(self, spans: Sequence[range]) -> Iterator[tuple[Extent | None, int]]:
         """From a URL, small chunks that lie together are fetched many to a request."""
-        entries, held, window = self._entries(spans), self._file, range(0)
+        entries = self._entries(spans)
+        held = self._file
+        window = range(0)
         run = _one_run(entries) if self._file.read_cost >= REMOTE else None
         for offset, size, skipped in map(np.void.item, entries):
             if not (run and 0 < size <= _WINDOW_BYTES // 4):

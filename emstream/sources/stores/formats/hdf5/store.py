@@ -1,4 +1,4 @@
-"""HDF5 files, and so NetCDF-4, MATLAB 7.3, AnnData and the others built on it."""
+"""An HDF5 file as a tree of groups and arrays."""
 
 import math
 import os
@@ -20,8 +20,8 @@ from emstream.sources.decoding.raw import RawGrid
 from emstream.sources.grid import Grid
 from emstream.sources.layout import Box
 from emstream.sources.remote import is_url
-from emstream.sources.stores import hdf5_links
-from emstream.sources.stores.hdf5_file import (
+from emstream.sources.stores.formats.hdf5 import links
+from emstream.sources.stores.formats.hdf5.file import (
     LIBRARY_ERRORS,
     UncollectedStream,
     codec_names,
@@ -30,7 +30,7 @@ from emstream.sources.stores.hdf5_file import (
     load_plugins,
     open_file,
 )
-from emstream.sources.stores.hdf5_grids import LibraryGrid, RawChunkGrid, unreadable
+from emstream.sources.stores.formats.hdf5.grids import LibraryGrid, RawChunkGrid, unreadable
 from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -75,7 +75,7 @@ class Hdf5Store(Store):
     def _unwritten(self, dataset: h5py.Dataset, title: str) -> list[str]:
         fill = fill_value(dataset)
         if dataset.is_virtual:
-            count = hdf5_links.unmapped_cells(dataset)
+            count = links.unmapped_cells(dataset)
             return [f"{count:,} cells of {title} have no source, and read as {fill}."] if count else []
         if dataset.chunks and not is_url(self.name):
             expected = math.prod(chunk_counts(dataset.shape, dataset.chunks))
@@ -130,7 +130,7 @@ class Hdf5Store(Store):
             if (dataset.is_virtual or dataset.external) and is_url(self.name):
                 raise InputError(f"{self.title(path)} keeps its data in other files. Download them all, and use those.")
             if dataset.is_virtual and self._byte_files:  # wherever it is opened: a worker may not see the sources
-                hdf5_links.check_virtual(dataset, self.title(path))
+                links.check_virtual(dataset, self.title(path))
             datasets[path] = dataset
         return datasets[path]
 
@@ -185,13 +185,14 @@ class Hdf5Store(Store):
         return grid
 
     def _fastest_grid(self, path: str, dataset: h5py.Dataset) -> Grid:
-        title, chunks = self.title(path), dataset.chunks if codec_names(dataset) else None
+        title = self.title(path)
+        chunks = dataset.chunks if codec_names(dataset) else None
         if not self._byte_files:
             return LibraryGrid(title, partial(self._decodable, path), (), chunks)
         file = self._byte_file(self.name if is_url(self.name) else os.path.abspath(dataset.file.filename))
         if dataset.is_virtual:
-            sources = hdf5_links.check_virtual(dataset, title)
-            chunks = sources.chunks and (*[1] * dataset.ndim, *sources.chunks)[-dataset.ndim :]
+            sources = links.check_virtual(dataset, title)
+            chunks = _with_rank(sources.chunks, dataset.ndim) if sources.chunks else None
             files = [self._byte_file(source) for source in sorted(sources.files)]
             return LibraryGrid(title, partial(self._dataset, path), files, chunks)
         if dataset.external:
@@ -206,8 +207,16 @@ class Hdf5Store(Store):
     def _external_grid(self, dataset: h5py.Dataset, file: ByteFile, title: str) -> Grid:
         if not has_plain_type(dataset):
             raise InputError(f"{title} keeps an unusual type in raw files. Copy it into the file with `h5repack`.")
-        parts = [Extent(self._byte_file(path), *run) for path, *run in hdf5_links.external_parts(dataset, title)]
+        parts = [
+            Extent(self._byte_file(run.path), run.offset, run.size) for run in links.external_parts(dataset, title)
+        ]
         return RawGrid(SplicedFile(title, [Extent(file, 0, 0), *parts]), 0, dataset.shape, dataset.dtype)
+
+
+def _with_rank(chunks: tuple[int, ...], rank: int) -> tuple[int, ...]:
+    """A source's chunks along the last axes of a virtual dataset."""
+    padded = (1,) * rank + chunks
+    return padded[-rank:]
 
 
 def _node(path: str, member: Any) -> Node | None:

@@ -5,15 +5,37 @@ import os
 import resource
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 
 from emstream.errors import InputError, RunError
-from emstream.sources.stores.hdf5_file import LIBRARY_ERRORS, codec_names, load_plugins, open_file
+from emstream.sources.stores.formats.hdf5.file import LIBRARY_ERRORS, codec_names, load_plugins, open_file
 from emstream.sources.stores.store import MAX_DEPTH
 
 _SPARE_HANDLES = 64
+
+
+class _Place(NamedTuple):
+    file: str
+    dataset: str
+
+
+class _Mapping(NamedTuple):
+    """One part of a virtual dataset."""
+
+    target: Any  # the cells that it fills
+    file_name: str
+    path: str
+    selection: Any  # the cells of the source
+
+
+class Run(NamedTuple):
+    """Some of an external dataset's bytes."""
+
+    path: str
+    offset: int
+    size: int
 
 
 @dataclass
@@ -22,7 +44,7 @@ class Sources:
 
     files: set[str] = field(default_factory=set)
     chunks: tuple[int, ...] | None = None  # the largest that must be decoded whole
-    checked: set[tuple[str, str]] = field(default_factory=set)
+    checked: set[_Place] = field(default_factory=set)
 
 
 def check_virtual(dataset: h5py.Dataset, title: str) -> Sources:
@@ -40,34 +62,35 @@ def check_virtual(dataset: h5py.Dataset, title: str) -> Sources:
 
 def unmapped_cells(dataset: h5py.Dataset) -> int:
     """At least so many cells of a virtual dataset have no source."""
-    spaces = [space for space, *_ in _mappings(dataset)]
+    spaces = [mapping.target for mapping in _mappings(dataset)]
     if any(map(_is_unlimited, spaces)):
         return 0
     return max(0, int(dataset.size) - sum(space.get_select_npoints() for space in spaces))
 
 
-def external_parts(dataset: h5py.Dataset, title: str) -> list[tuple[str, int, int]]:
-    """The path, offset and size of each run of an external dataset's bytes."""
-    parts, remaining = [], dataset.nbytes
+def external_parts(dataset: h5py.Dataset, title: str) -> list[Run]:
+    """Where an external dataset's bytes are, in their order."""
+    parts = []
+    remaining = dataset.nbytes
     for name, offset, size in dataset.external:
         if not (size := min(size, remaining)):
             continue
         path = _find(name, dataset, "HDF5_EXTFILE_PREFIX", title)
         if os.path.getsize(path) < offset + size:
             raise InputError(f"{title} keeps its data in {path}, which is truncated. Copy or write it again.")
-        parts.append((path, offset, size))
+        parts.append(Run(path, offset, size))
         remaining -= size
     return parts
 
 
-def _check(dataset: h5py.Dataset, title: str, sources: Sources, within: tuple[tuple[str, str], ...]) -> None:
-    key = (os.path.realpath(dataset.file.filename), dataset.name)
+def _check(dataset: h5py.Dataset, title: str, sources: Sources, within: tuple[_Place, ...]) -> None:
+    key = _Place(os.path.realpath(dataset.file.filename), dataset.name)
     if key in within or len(within) > MAX_DEPTH:
         raise InputError(f"{title} is virtual, and its sources form a cycle or nest over {MAX_DEPTH} deep. Rebuild it.")
     if key in sources.checked:
         return
     sources.checked.add(key)
-    sources.files.add(key[0])
+    sources.files.add(key.file)
     load_plugins(dataset, title)
     if dataset.external:
         sources.files.update(_external_source(dataset, title))
@@ -78,9 +101,9 @@ def _check(dataset: h5py.Dataset, title: str, sources: Sources, within: tuple[tu
             raise InputError(
                 f"{title} finds its sources by a pattern, which hides absent ones. Give those files instead."
             )
-        location = (
-            key[0] if file_name == "." else _find(file_name.replace("%%", "%"), dataset, "HDF5_VDS_PREFIX", title)
-        )
+        location = key.file
+        if file_name != ".":
+            location = _find(file_name.replace("%%", "%"), dataset, "HDF5_VDS_PREFIX", title)
         with open_file(location, location) as file:
             source = _open_source(file, path.replace("%%", "%"), title)
             if not _covers(source, selection, target):
@@ -91,12 +114,13 @@ def _check(dataset: h5py.Dataset, title: str, sources: Sources, within: tuple[tu
             _check(source, title, sources, (*within, key))
 
 
-def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[Any, str, str, Any]]:
+def _mappings(dataset: h5py.Dataset) -> Iterator[_Mapping]:
     properties = dataset.id.get_create_plist()
     for index in range(properties.get_virtual_count()):
         if (target := properties.get_virtual_vspace(index)).get_select_type() != h5py.h5s.SEL_NONE:
-            names = properties.get_virtual_filename(index), properties.get_virtual_dsetname(index)
-            yield target, *names, properties.get_virtual_srcspace(index)
+            file_name = properties.get_virtual_filename(index)
+            path = properties.get_virtual_dsetname(index)
+            yield _Mapping(target, file_name, path, properties.get_virtual_srcspace(index))
 
 
 def _external_source(dataset: h5py.Dataset, title: str) -> list[str]:
@@ -104,7 +128,7 @@ def _external_source(dataset: h5py.Dataset, title: str) -> list[str]:
     for name, _, _ in dataset.external:
         if not os.path.isabs(name):
             raise InputError(f"{title} is virtual, over the relative raw file {name}. Give its source as the data.")
-    return [path for path, _, _ in external_parts(dataset, title)]
+    return [run.path for run in external_parts(dataset, title)]
 
 
 def _open_source(file: h5py.File, path: str, title: str) -> h5py.Dataset:
@@ -140,7 +164,10 @@ def _find(name: str, dataset: h5py.Dataset, variable: str, title: str) -> str:
     prefixes = [prefix.replace("${ORIGIN}", beside) for prefix in os.environ.get(variable, "").split(":") if prefix]
     relative = os.path.basename(name) if os.path.isabs(name) else name
     folders = (*prefixes, beside, "", os.path.dirname(os.path.realpath(dataset.file.filename)))
-    for path in ([name] if os.path.isabs(name) else []) + [os.path.join(folder, relative) for folder in folders]:
+    places = [os.path.join(folder, relative) for folder in folders]
+    if os.path.isabs(name):
+        places.insert(0, name)
+    for path in places:
         if os.path.isfile(path):
             return os.path.abspath(path)
     raise InputError(f"{title} keeps its data in {name}, which is missing. Put that file back beside it.")

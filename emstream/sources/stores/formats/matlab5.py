@@ -15,7 +15,7 @@ from emstream.sources.decoding.files import ByteFile
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import Grid, digest
 from emstream.sources.layout import Box
-from emstream.sources.source import IN_MEMORY
+from emstream.sources.read_costs import IN_MEMORY
 from emstream.sources.stores.store import Node, Store
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -28,7 +28,8 @@ class Matlab5Store(Store):
 
     def __init__(self, file: ByteFile) -> None:
         super().__init__()
-        self._file, self.name = file, file.name
+        self._file = file
+        self.name = file.name
         self._loaded: Handle[dict[str, Any]] = Handle()
         self._held: Handle[dict[str, Handle[Array]]] = Handle()
         self._names = [name for name, _, _ in self._call(scipy.io.whosmat) if not name.startswith("__")]
@@ -92,7 +93,10 @@ class _LoadedGrid(Grid):
     description = "loaded whole"
 
     def __init__(self, store: Matlab5Store, node: Node) -> None:
-        self._store, self._path, self.shape, self.dtype = store, node.path, node.shape or (), node.dtype
+        self._store = store
+        self._path = node.path
+        self.shape = node.shape or ()
+        self.dtype = node.dtype
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         return np.array(self._store.held(self._path)[box], order="C")

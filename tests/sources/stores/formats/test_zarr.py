@@ -12,7 +12,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 
 from emstream.errors import InputError
 from emstream.options import ReadOptions
-from emstream.sources.stores import zarr_grids
+from emstream.sources.stores.formats.zarr import grids
 from emstream.sources.stores.opening import list_arrays
 from tests.sources.stores.reading import (
     DTYPES,
@@ -38,7 +38,7 @@ def check_against_zarr(path, tiling, dtype, data, fast=True, **layout):
     axes = data.draw(sample_axes(len(shape)))
     with pytest.MonkeyPatch.context() as patch:
         if fast:
-            patch.delattr(zarr_grids.LibraryGrid, "read")
+            patch.delattr(grids.LibraryGrid, "read")
         assert_reads_match(opened(path, sample_axes=axes), flattened(array[...], axes), data.draw)
 
 

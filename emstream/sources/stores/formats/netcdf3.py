@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emstream.arrays import padded
 from emstream.errors import InputError
 from emstream.sources.decoding.files import ByteFile
 from emstream.sources.decoding.raw import RawGrid
@@ -28,16 +29,19 @@ class Netcdf3Store(Store):
 
     def __init__(self, file: ByteFile) -> None:
         super().__init__()
-        self._file, self.name = file, file.name
+        self._file = file
+        self.name = file.name
         try:
             header = _Header(file)
         except (KeyError, IndexError) as error:
             raise InputError(f"{self.name} has a corrupt NetCDF header ({error!r}). Restore it from a copy.") from None
-        self._attrs, self._variables, self._sizes = header.attrs, header.variables, header.sizes
+        self._attrs = header.attrs
+        self._variables = header.variables
+        self._sizes = header.sizes
         # Variables along the unlimited dimension are interleaved record by record, and padded if there are several.
         records = [variable for variable in self._variables.values() if self._is_record(variable)]
         sizes = [math.prod(self._sizes[name] for name in v.dimensions[1:]) * v.dtype.itemsize for v in records]
-        self._record_bytes = sizes[0] if len(sizes) == 1 else sum(size + -size % 4 for size in sizes)
+        self._record_bytes = sizes[0] if len(sizes) == 1 else sum(padded(size, 4) for size in sizes)
         self._records = header.records
         if self._records is None:
             start = min((variable.offset for variable in records), default=file.size())
@@ -72,9 +76,11 @@ class Netcdf3Store(Store):
 
 class _Header:
     def __init__(self, file: ByteFile) -> None:
-        self._file, self._stream = file, file.stream()
+        self._file = file
+        self._stream = file.stream()
         version = self._bytes(4)[3]
-        self._count_bytes, self._offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
+        self._count_bytes = 8 if version == 5 else 4
+        self._offset_bytes = 4 if version == 1 else 8
         records = self._count()
         self.records = None if records == 256**self._count_bytes - 1 else records  # unknown when it was streamed
         self.sizes = {self._name(): self._count() for _ in self._entries()}
@@ -84,7 +90,7 @@ class _Header:
     def _bytes(self, size: int) -> bytes:
         if self._stream.tell() + size > self._file.size():
             raise self._file.truncated()
-        return self._stream.read(size + -size % 4)[:size]
+        return self._stream.read(padded(size, 4))[:size]
 
     def _integer(self, size: int) -> int:
         return int.from_bytes(self._bytes(size), "big")
@@ -118,6 +124,7 @@ class _Header:
     def _variable(self) -> _Variable:
         names = list(self.sizes)
         dimensions = [names[self._count()] for _ in self._repeats()]
-        attrs, dtype = self._attributes(), _TYPES[self._integer(4)]
+        attrs = self._attributes()
+        dtype = _TYPES[self._integer(4)]
         self._count()  # its size, which overflows in large files
         return _Variable(dimensions, attrs, dtype, self._integer(self._offset_bytes))

@@ -45,7 +45,8 @@ class HeldFolder(Folder):
     """A caller's own zarr store, which has no location to open again."""
 
     def __init__(self, store: Store) -> None:
-        self.store, self.name = store, f"Zarr {type(store).__name__}"
+        self.store = store
+        self.name = f"Zarr {type(store).__name__}"
         self.listable = store.supports_listing
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:

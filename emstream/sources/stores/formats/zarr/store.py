@@ -1,4 +1,4 @@
-"""Zarr stores, versions 2 and 3."""
+"""A Zarr hierarchy as a tree of groups and arrays."""
 
 import base64
 import json
@@ -20,9 +20,10 @@ from emstream.sources.decoding.handle import Handle
 from emstream.sources.grid import ArrayGrid, Grid, ReversedGrid, digest
 from emstream.sources.layout import Box
 from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder
+from emstream.sources.stores.formats.zarr.bridge import FolderStore, HeldFolder
+from emstream.sources.stores.formats.zarr.encoding import Encoding, codec_names
+from emstream.sources.stores.formats.zarr.grids import ChunkFileGrid, LibraryGrid
 from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks, join
-from emstream.sources.stores.zarr_bridge import FolderStore, HeldFolder
-from emstream.sources.stores.zarr_grids import ChunkFileGrid, Encoding, LibraryGrid, codec_names
 from emstream.text import printable
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
@@ -36,7 +37,9 @@ class ZarrStore(Store):
 
     def __init__(self, folder: Folder, main: str | None = None, name: str | None = None) -> None:
         super().__init__()
-        self._folder, self.main, self.name = folder, main, name or folder.name
+        self._folder = folder
+        self.main = main
+        self.name = name or folder.name
         self._arrays: Handle[dict[str, Any]] = Handle()
 
     def members(self, group: str) -> list[str]:
@@ -63,7 +66,9 @@ class ZarrStore(Store):
         return join(group, name)
 
     def notices(self, node: Node) -> list[str]:
-        array, title, notices = self._array(node.path), self.title(node.path), []
+        array = self._array(node.path)
+        title = self.title(node.path)
+        notices = []
         if array.metadata.zarr_format == 2 and _DIMENSIONS in node.attrs and node.attrs.get("_FillValue") == 0:
             notices.append(
                 f"Zeros in {title} are gaps, as xarray reads them, because its fill_value is 0. "
@@ -138,7 +143,8 @@ class ZarrStore(Store):
         return arrays[path]
 
     def _library_grid(self, node: Node) -> LibraryGrid:
-        array, fingerprint = partial(self._array, node.path), partial(self._fingerprint, node.path)
+        array = partial(self._array, node.path)
+        fingerprint = partial(self._fingerprint, node.path)
         return LibraryGrid(self.title(node.path), array, fingerprint, self._folder.read_cost)
 
     def _grid(self, node: Node) -> Grid:

@@ -33,7 +33,9 @@ class LazyVector(ABC):
 
 class Numbers(LazyVector):
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.shape, self.size = grid, grid.shape, math.prod(grid.shape)
+        self._grid = grid
+        self.shape = grid.shape
+        self.size = math.prod(grid.shape)
 
     def _read(self, start: int, stop: int) -> Array:
         parts = [self._grid.read(box, Scratch(), "vector").reshape(-1) for box in boxes(self._grid.shape, start, stop)]
@@ -44,7 +46,10 @@ class Values(LazyVector):
     """Text, a field of records, or a column of either. A matrix of single characters, as in NetCDF-3, gives strings."""
 
     def __init__(self, store: Store, node: Node, field: str | None = None, column: int | None = None) -> None:
-        self._store, self._node, self._field, self._column = store, node, field, column
+        self._store = store
+        self._node = node
+        self._field = field
+        self._column = column
         shape = node.shape or ()
         spelled = node.dtype == "S1" and len(shape) == 2
         self._letters: Box = (slice(0, shape[1]),) if spelled else ()
@@ -67,7 +72,10 @@ class Categories(LazyVector):
     """Codes as their names. A missing value is the empty string."""
 
     def __init__(self, codes: Vector, names: Vector, title: str) -> None:
-        self._codes, self._names, self._title, self.size = codes, names, title, len(codes)
+        self._codes = codes
+        self._names = names
+        self._title = title
+        self.size = len(codes)
 
     def _read(self, start: int, stop: int) -> Array:
         codes = self._codes[start:stop].astype(np.int64)
@@ -83,7 +91,9 @@ class Nullable(LazyVector):
     """A missing number is NaN, and missing text is the empty string."""
 
     def __init__(self, values: Vector, missing: Vector) -> None:
-        self._values, self._missing, self.size = values, missing, len(values)
+        self._values = values
+        self._missing = missing
+        self.size = len(values)
 
     def _read(self, start: int, stop: int) -> Array:
         values = self._values[start:stop]
@@ -94,7 +104,10 @@ class Times(LazyVector):
     """Integers as a type of NumPy's times, in which `zero` is the start of 1970."""
 
     def __init__(self, counts: Vector, dtype: str, zero: int = 0) -> None:
-        self._counts, self._dtype, self._zero, self.size = counts, dtype, zero, len(counts)
+        self._counts = counts
+        self._dtype = dtype
+        self._zero = zero
+        self.size = len(counts)
 
     def _read(self, start: int, stop: int) -> Array:
         return (self._counts[start:stop].astype(np.int64) - self._zero).astype(self._dtype)
@@ -102,7 +115,8 @@ class Times(LazyVector):
 
 class Head(LazyVector):
     def __init__(self, vector: Vector, size: int) -> None:
-        self._vector, self.size = vector, size
+        self._vector = vector
+        self.size = size
 
     def _read(self, start: int, stop: int) -> Array:
         return self._vector[start:stop]
@@ -123,7 +137,7 @@ def find_vector(store: Store, *parts: str, masked: bool = True) -> Vector | None
     attrs = node.attrs if masked else {key: node.attrs[key] for key in PACKING if key in node.attrs}
     grid = decoded(store.grid(node), attrs, store.title(node.path), store.netcdf and masked and node.dtype.kind == "f")
     numbers = Numbers(ReversedGrid(grid) if "MATLAB_class" in node.attrs else grid)
-    names = "categories" in node.attrs and find_vector(store, node.parent, "__categories", node.name)
+    names = find_vector(store, node.parent, "__categories", node.name) if "categories" in node.attrs else None
     return Categories(numbers, names, store.title(node.path)) if names else numbers
 
 
@@ -160,5 +174,5 @@ def _field(store: Store, path: str) -> Vector | None:
     if table is None or field not in (table.dtype.names or ()) or table.dtype[field].shape not in ((), (1,)):
         return None
     values = Values(store, table, field)
-    names = table.dtype[field].kind in "iu" and store.node(table.parent, "uns", f"{field}_categories")
+    names = store.node(table.parent, "uns", f"{field}_categories") if table.dtype[field].kind in "iu" else None
     return Categories(values, Values(store, names), store.title(path)) if names else values

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from emstream.arrays import Scratch
 from emstream.errors import InputError, RunError
 from emstream.sources.decoding import files
-from emstream.sources.stores import hdf5_grids
+from emstream.sources.stores.formats.hdf5 import grids
 from tests.sources.stores.reading import (
     DTYPES,
     assert_reads_match,
@@ -49,7 +49,7 @@ def test_chunks_read_as_h5py_reads_them(tmp_path_factory, tiling, dtype, compres
         f.create_dataset("a", shape, dtype, fillvalue=1, **layout)[box] = numbers(shape, dtype)[box]
     axes = data.draw(sample_axes(len(shape)))
     with h5py.File(path) as file, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hdf5_grids, "SMALL_CHUNK_BYTES", data.draw(st.sampled_from([0, 0, 2**13])))
+        patch.setattr(grids, "SMALL_CHUNK_BYTES", data.draw(st.sampled_from([0, 0, 2**13])))
         assert_reads_match(opened(path, sample_axes=axes), flattened(file["a"][...], axes), data.draw)
 
 
@@ -106,7 +106,7 @@ def test_neighbouring_rows_share_a_system_call(tmp_path, monkeypatch, chunks, mo
 def test_threads_read_common_chunks_without_h5py(tmp_path, monkeypatch, layout):
     array = numbers((400, 50))
     source = opened(write_hdf5(tmp_path / "a.h5", array, chunks=(20, 50), **layout))
-    monkeypatch.delattr(hdf5_grids.LibraryGrid, "read")
+    monkeypatch.delattr(grids.LibraryGrid, "read")
     with ThreadPoolExecutor(4) as pool:
         blocks = list(pool.map(lambda start: read(source, slice(start, start + 20)), range(0, 400, 20)))
     np.testing.assert_array_equal(np.vstack(blocks), array)

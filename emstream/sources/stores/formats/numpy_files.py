@@ -35,7 +35,8 @@ class NpyStore(Store):
 
     def __init__(self, file: ByteFile) -> None:
         super().__init__()
-        self._file, self.name = file, file.name
+        self._file = file
+        self.name = file.name
 
     def members(self, group: str) -> list[str]:
         return []
@@ -57,7 +58,8 @@ class NpzStore(Store):
 
     def __init__(self, file: ByteFile) -> None:
         super().__init__()
-        self._file, self.name = file, file.name
+        self._file = file
+        self.name = file.name
         self._unpacked: dict[str, ByteFile] = {}
         with open_zip(file) as archive:
             entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]

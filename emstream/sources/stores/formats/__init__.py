@@ -1,0 +1,1 @@
+"""One `Store` for each kind of container."""
