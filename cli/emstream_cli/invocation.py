@@ -34,15 +34,17 @@ class Invocation:
     started: float
 
     def load(self, path: str) -> "Model":
-        """A model that no output may then replace, with any --missing-value in place of its own."""
+        """A model that no output may then replace, with any --missing-value and --regress-out in place of its own."""
         model = self.context.load(path)
         self.context = self.context.protecting(path)
         if not model.report.converged:
             self.context.say(f"The model in {path} did not converge: its residual is {model.report.residual:.2g}.")
-        if (sentinel := self.given.get("missing_value")) is not None:
-            preprocessing = dataclasses.replace(model.preprocessing, missing_value=sentinel)
-            return dataclasses.replace(model, preprocessing=preprocessing)
-        return model
+        from emstream.preparation.sequence import for_other_data
+
+        preparation = for_other_data(
+            model.preprocessing, self.given.get("missing_value"), self.given.get("regress_out")
+        )
+        return dataclasses.replace(model, preprocessing=preparation)
 
     def finish(self, result: Mapping[str, Any], text: str) -> None:
         """Prints the result, as JSON or as text."""

@@ -1,16 +1,20 @@
-"""A source with everything that goes with its rows: preprocessing, weights and class labels."""
+"""A source with everything that goes with its rows: preparation, weights and class labels."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array, Matrix, Scratch, Vector, is_sparse
 from emstream.engine.cache import SlabCache
-from emstream.engine.preprocessing import Preprocessing
+from emstream.engine.preparation import Place, Preparation, Step, float_copy
 from emstream.errors import InputError
 from emstream.options import named
 from emstream.sources.source import Source
+
+_EXACT_CELLS = 2**23  # up to this size, steps compute in float64 at no cost that a user would notice
 
 
 class NotFinite(Exception):
@@ -29,7 +33,8 @@ class Tile:
     values: Matrix
     weights: Array | None = None
     labels: Array | None = None  # class numbers; -1 for none
-    stored: Matrix = None  # the values before preprocessing, when they were asked for
+    stored: Matrix = None  # the values before preparation, with NaN for gaps, when they were asked for
+    rows: Array | None = None  # their numbers in the source
 
     def __len__(self) -> int:
         return int(self.values.shape[0])
@@ -37,7 +42,7 @@ class Tile:
     def __getitem__(self, rows: slice | Array) -> "Tile":
         if isinstance(rows, slice) and rows == slice(0, len(self)):
             return self
-        parts = (self.values, self.weights, self.labels, self.stored)
+        parts = (self.values, self.weights, self.labels, self.stored, self.rows)
         return Tile(*(None if part is None else part[rows] for part in parts))
 
     def columns(self, chosen: Array | None, scratch: Scratch, buffer: str) -> "Tile":
@@ -54,59 +59,138 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """What passes read. Its tiles are prepared, and hold the columns that the preparation keeps."""
+
     source: Source
-    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    preprocessing: Preparation = field(default_factory=Preparation)
     weights: Vector | None = None
     labels: Vector | None = None
     forbid_gaps: bool = False
     keeps_stored: bool = False
     cache: SlabCache = field(default_factory=SlabCache)
+    full_width: bool = False  # then tiles hold every column, and kernels choose the features themselves
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def kept(self) -> Array | None:
         """The source's columns that tiles hold; None for all."""
         mask = self.preprocessing.feature_mask
-        return None if mask is None else np.flatnonzero(mask)
+        return None if mask is None or self.full_width else np.flatnonzero(mask)
+
+    @cached_property
+    def columns(self) -> Array:
+        """The same, as numbers even when all are kept."""
+        return np.arange(self.source.shape[1]) if self.kept is None else self.kept
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.source.shape[0], self.source.shape[1] if self.kept is None else len(self.kept)
 
     @property
+    def sparse(self) -> bool:
+        """Whether tiles are sparse."""
+        return self.source.storage.sparse and not self.preprocessing.densifies
+
+    @property
+    def as_stored(self) -> bool:
+        """Whether tiles are the source's cells, unchanged and unchecked."""
+        return not self.preprocessing.steps and self.kept is None and not self.forbid_gaps
+
+    @property
+    def by_columns(self) -> bool:
+        """Whether `read_columns` can be used."""
+        return not self.preprocessing.needs_whole_rows
+
+    @property
     def row_bytes(self) -> int:
-        """Of an average row as it is read."""
+        """Of an average row as it is read, or once it is dense if a step makes it so."""
         (n, p), nonzeros, item = self.source.shape, self.source.storage.nonzeros, self.source.dtype.itemsize
-        return p * item if nonzeros is None else nonzeros * (item + 4) // n + 4
+        if nonzeros is None:
+            return p * item
+        stored = nonzeros * (item + 4) // n + 4
+        return stored if self.sparse else max(stored, 8 * self.shape[1])
 
     def read_bytes(self, rows: int) -> int:
         """The most that reading and preparing so many rows takes."""
         stored = self.source.read_bytes(rows, self.source.shape[1])
-        cells = stored // 8 if self.source.storage.sparse else rows * self.source.shape[1]
-        item = 8 if self.preprocessing.changes_values else self.source.dtype.itemsize
-        copies = (self.kept is not None) + (self.weights is not None) + (self.labels is not None)
-        return stored + cells * (copies * item + 10 * self.preprocessing.changes_values + self.forbid_gaps)
+        read = stored // 8 if self.source.storage.sparse else rows * self.source.shape[1]
+        cells = read if self.sparse else rows * self.shape[1]
+        marked = 9 * read * any(step.marks_gaps for step in self.preprocessing.steps)
+        item = self._precision.itemsize if self.preprocessing.steps else self.source.dtype.itemsize
+        copies = sum(each is not None for each in (self.kept, self.weights, self.labels))
+        copies += bool(self._steps) + self.preprocessing.densifies * self.source.storage.sparse
+        return stored + marked + cells * (copies * item + 2 * bool(self._steps) + self.forbid_gaps)
 
     def read_rows(self, rows: slice, scratch: Scratch) -> Tile:
-        stored = self.cache.read(self.source, rows, scratch)
-        values = self.preprocessing.apply(stored, rows.start, scratch)
+        """These rows, prepared."""
+        numbers, weights = np.arange(rows.start, rows.stop), self._weights_of(rows)
+        stored = values = self.cache.read(self.source, rows, scratch)
+        if not self.as_stored:
+            used = self.preprocessing.feature_mask if self.full_width else None
+            place = self._marked(Place(numbers, stored, self.source, self.columns, used, weights), scratch)
+            stored, chosen = place.whole, Tile(place.whole).columns(self.kept, scratch, "kept").values
+            values = self._prepared(chosen, self._steps, place, scratch)
         labels = None if self.labels is None else self.labels[rows]
-        tile = Tile(values, self._weights_of(rows), labels, stored if self.keeps_stored else None)
-        tile = tile.columns(self.kept, scratch, "kept")
+        tile = Tile(values, weights, labels, stored if self.keeps_stored else None, numbers)
         if self.forbid_gaps:
             self.refuse_bad_cells(tile, rows.start)
         return tile
 
     def read_columns(self, columns: slice, scratch: Scratch) -> Tile:
-        """All rows of some of the kept columns. Not for preprocessing that needs whole rows."""
-        rows = slice(0, self.shape[0])
-        chosen = None if self.kept is None else self.kept[columns]
-        span = columns if chosen is None else slice(int(chosen[0]), int(chosen[-1]) + 1)
-        values = self.preprocessing.apply(self.source.read(rows, span, scratch), 0, scratch)
-        tile = Tile(values, self._weights_of(rows))
-        tile = tile.columns(None if chosen is None else chosen - span.start, scratch, "kept")
+        """All rows of some of the kept columns, prepared."""
+        rows, chosen = slice(0, self.shape[0]), self.columns[columns]
+        span = slice(int(chosen[0]), int(chosen[-1]) + 1)
+        stored = Tile(self.source.read(rows, span, scratch))
+        stored = stored.columns(None if len(chosen) == span.stop - span.start else chosen - span.start, scratch, "kept")
+        weights = self._weights_of(rows)
+        tile = Tile(self._of_columns(stored.values, chosen, weights, scratch), weights)
         if self.forbid_gaps:
             self.refuse_bad_cells(tile, 0, columns.start)
         return tile
+
+    def prepare_cells(self, values: Array, columns: slice) -> Array | None:
+        """What any values in some of the kept columns become; None if that depends on their rows."""
+        if self.preprocessing.needs_whole_rows or self.preprocessing.needs_samples:
+            return None
+        prepared: Array = self._of_columns(values, self.columns[columns], np.zeros(len(values)), Scratch())
+        return prepared
+
+    @cached_property
+    def _precision(self) -> np.dtype[Any]:
+        """Of prepared cells."""
+        steps = self.preprocessing.steps
+        exact = any(step.needs_double for step in steps) or math.prod(self.source.shape) <= _EXACT_CELLS
+        return np.result_type(self.source.dtype, np.float64 if exact else np.float32)
+
+    @cached_property
+    def _steps(self) -> tuple[Step, ...]:
+        """Those that come after the choice of columns."""
+        steps = (step for step in self.preprocessing.steps if not step.marks_gaps)
+        return tuple(step if self.kept is None else step.on(self.kept) for step in steps)
+
+    def _marked(self, place: Place, scratch: Scratch) -> Place:
+        """With NaN for every gap in the cells that were read."""
+        for step in self.preprocessing.steps:
+            if step.marks_gaps:
+                cells = float_copy(place.whole, np.result_type(place.whole.dtype, np.float32), scratch, "marked")
+                place = replace(place, whole=step.apply(cells, place))
+        return place
+
+    def _of_columns(self, values: Matrix, columns: Array, weights: Array | None, scratch: Scratch) -> Matrix:
+        if not self.preprocessing.steps:
+            return values
+        place = self._marked(Place(np.arange(values.shape[0]), values, self.source, columns, None, weights), scratch)
+        steps = tuple(step.on(columns) for step in self.preprocessing.steps if not step.marks_gaps)
+        return self._prepared(place.whole, steps, place, scratch)
+
+    def _prepared(self, values: Matrix, steps: tuple[Step, ...], place: Place, scratch: Scratch) -> Matrix:
+        if steps:
+            values = float_copy(values, self._precision, scratch, "prepared")
+        for step in steps:
+            values = step.apply(values.toarray() if step.densifies and is_sparse(values) else values, place)
+        return values
 
     def _weights_of(self, rows: slice) -> Array | None:
         if self.weights is None:

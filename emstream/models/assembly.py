@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.engine.preprocessing import Preprocessing
+from emstream.engine.preparation import Preparation
 from emstream.models.linalg import signs, varimax
 from emstream.models.model import FitReport, Model
 from emstream.models.moments import divide, widen
@@ -20,7 +20,7 @@ def assemble(
     solutions: Sequence[Solution],
     scaling: Scaling,
     options: FitOptions,
-    preprocessing: Preprocessing,
+    preprocessing: Preparation,
     features: Features,
     report: FitReport,
 ) -> Model:
@@ -48,9 +48,9 @@ def assemble(
         report=report,
         residuals=None if only is None else only.residuals,
         spare=None if spare is None else widen(spare, kept, width),
-        scale=widen(moments.scale, kept, width, 1.0) if options.standardize else None,
+        scale=widen(moments.scale, kept, width, 1.0) if options.standardize else preprocessing.scale,
         center=options.center,
-        missing=options.missing,
+        missing="likelihood" if options.missing == "auto" else options.missing,
         noise=options.noise,
         rotation=options.rotation,
         preprocessing=preprocessing,

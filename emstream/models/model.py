@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.engine.preprocessing import Preprocessing
+from emstream.engine.preparation import Preparation
 from emstream.options import ModelKind
 from emstream.sources.layout import Features
 
@@ -60,8 +60,13 @@ class Model:
     missing: str = "likelihood"
     noise: str = "shared"
     rotation: str | None = None
-    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    preprocessing: Preparation = field(default_factory=Preparation)
     provenance: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values: source, options, versions
+    parameter_covariance: Array | None = None  # (M, pairs, p) of a Bayesian fit, as `Gaussians.covariance`
+    rotation_matrix: Array | None = None  # (M, k, k) what turned the loadings, if they are rotated
+    rotated_variance: Array | None = None  # (M, k) along each rotated pattern
+    # (k, p) the slopes on the scores of the features that have next to no weight; NaN for the others
+    weightless_regression: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", ModelKind(self.kind))
@@ -103,7 +108,7 @@ class Model:
     @property
     def used(self) -> Array:
         """(p,) whether applying the model needs each feature's column."""
-        if self.preprocessing.normalize_total is not None:
+        if self.preprocessing.setting("normalize_total") is not None:
             return np.ones(self.n_features, bool)
         used: Array = np.isfinite(self.mean[0])
         return used

@@ -1,7 +1,7 @@
 """Kernels that apply a model: each gives named arrays with one entry for each row of a tile."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -192,7 +192,7 @@ class Score(Encode):
 
 @dataclass(frozen=True, eq=False)
 class Impute(Rowwise):
-    """Observed cells come from `tile.stored`, untouched, so everything is in the stored units."""
+    """`data`: the prepared tile with its gaps filled."""
 
     std: bool = False
 
@@ -209,12 +209,11 @@ class Impute(Rowwise):
 
     def _merged(self, tile: Tile, mean: Array, deviation: Array) -> Arrays:
         """A feature without weight is filled with its own mean."""
-        model, live, gaps = self.model, self.density.live, np.isnan(tile.dense().values)
-        observed = np.where(gaps, np.nan, replace(tile, values=tile.stored).dense().values)
-        filling, slope = model.preprocessing.undo(_placed(mean, live, model.feature_mean), observed)
-        arrays = {"data": np.where(gaps, filling, observed)}
+        model, live, values = self.model, self.density.live, tile.dense().values
+        gaps = np.isnan(values)
+        arrays = {"data": np.where(gaps, _placed(mean, live, model.feature_mean), values)}
         if self.std:
-            arrays["std"] = np.where(gaps, slope * _placed(deviation, live, np.sqrt(model.feature_variance)), 0.0)
+            arrays["std"] = np.where(gaps, _placed(deviation, live, np.sqrt(model.feature_variance)), 0.0)
         return arrays
 
 

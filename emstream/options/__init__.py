@@ -1,6 +1,6 @@
 """The options of the command line, job files and estimators, each declared once in `table.py`."""
 
-from emstream.options.declaration import OPTIONS, Option, named, options_in, with_former_defaults
+from emstream.options.declaration import OPTIONS, Option, named, options_in, with_defaults_of, with_former_defaults
 from emstream.options.model_kinds import ModelKind
 from emstream.options.table import FitOptions, ReadOptions, Resources, WriteOptions
 
@@ -14,5 +14,6 @@ __all__ = [
     "WriteOptions",
     "named",
     "options_in",
+    "with_defaults_of",
     "with_former_defaults",
 ]

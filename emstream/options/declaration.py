@@ -93,6 +93,12 @@ def with_former_defaults(record: _Record) -> Iterator[_Record]:
             yield replace(record, **former)  # type: ignore[type-var]
 
 
+def with_defaults_of(record: _Record, other: _Record) -> _Record:
+    """The record with the other's values for those options whose default has changed."""
+    former = {each.name: getattr(other, each.name) for each in options_in(record) if each.former_defaults}
+    return replace(record, **former)  # type: ignore[type-var]
+
+
 def named(name: str, value: object = _NO_VALUE) -> str:
     """An option, and perhaps a value for it, as part of a message.
 

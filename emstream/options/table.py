@@ -227,6 +227,11 @@ class FitOptions:
         """The share of the variance to keep, when k is given as one."""
         return None if self.k is None or isinstance(self.k, numbers.Integral) else float(self.k)
 
+    @property
+    def _changes_counts(self) -> bool:
+        steps = (self.normalize_total, self.log1p, self.log, self.anomalies, self.detrend)
+        return any(steps) or self.regress_out is not None
+
     def _conflicts(self) -> Iterator[str]:
         kind, classifier = self.model, self.labels is not None
         if self.share is not None and (not kind.spectral or self.solver in ("em", "online") or classifier):
@@ -243,6 +248,14 @@ class FitOptions:
             yield f"{named('rotation')} applies to a single subspace, not to a mixture. Drop it."
         if self.noise != "shared" and not kind.mixture:
             yield f"{named('noise')} needs {named('model', 'mfa')}."
+        if self.clip is not None and not (self.standardize or self.scale == "binomial"):
+            yield f"{named('clip')} limits standardised values. Add {named('standardize', True)}."
+        if self.standardize and self.scale in ("binomial", "poisson"):
+            yield f"{named('standardize')} would undo {named('scale', self.scale)}. Give only one of them."
+        if self.log and self.log1p:
+            yield f"{named('log')} and {named('log1p')} would take the logarithm twice. Give only one of them."
+        if (self.scale in ("binomial", "poisson") or self.maf is not None) and self._changes_counts:
+            yield f"{named('scale')} and {named('maf')} need the raw counts. Drop the steps that change them."
         if self.missing == "least-squares" and (kind.probabilistic or classifier):
             yield (
                 f"{named('missing', 'least-squares')} has no likelihood, so it needs {named('model', 'pca')} and no "

@@ -14,6 +14,7 @@ from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
 from emstream.engine.dataset import Dataset
 from emstream.engine.memory import Footprint
+from emstream.engine.preparation import Preparation, Step
 from emstream.errors import InputError
 from emstream.models.density import Density
 from emstream.models.model import Model
@@ -52,22 +53,25 @@ def transform(
     with opened(data, context, model) as source:
         output = Output(fields, source.layout, {"whitened": whiten, "model_digest": _digest_of(model)})
         kernel = Encode(model, whiten=whiten, nearest=nearest)
-        return run_rowwise(kernel, as_fitted(source, model), output, out, context)
+        return run_rowwise(kernel, as_fitted(source, model, context.read), output, out, context)
 
 
 def reconstruct(
     model: Model, data: object, context: Context, out: Location | None = None, nearest: bool = False
 ) -> Arrays:
     """`data`: each row's best rank-k reconstruction."""
-    _mention_units(model, context)
     with opened(data, context, model) as source:
-        output = Output([Field("data", _float_for(source), like_input=True)], source.layout)
-        return run_rowwise(Reconstruct(model, nearest=nearest), as_fitted(source, model), output, out, context)
+        dataset = as_fitted(source, model, context.read)
+        undone = dataset.preprocessing.steps if context.write.like_input else dataset.preprocessing.put_back
+        _mention_units(dataset.preprocessing, context, undone)
+        layout = replace(source.layout, attrs=dataset.preprocessing.attributes_of(source.layout.attrs, undone))
+        output = Output([Field("data", _float_for(source), like_input=True)], layout)
+        return run_rowwise(Reconstruct(model, nearest=nearest), dataset, output, out, context, undone)
 
 
 def decode(model: Model, scores: object, context: Context, out: Location | None = None, whiten: bool = False) -> Arrays:
     """`data` from scores. An HDF5 or Zarr output of `transform` says itself whether it was whitened."""
-    _mention_units(model, context)
+    _mention_units(model.preprocessing, context)
     first = scores[0] if isinstance(scores, list | tuple) and scores else scores
     attrs = read_output_attrs(first, context.read.storage_options) if isinstance(first, str | os.PathLike) else {}
     if attrs.get("emstream_output") == "scores":
@@ -108,8 +112,10 @@ def impute(model: Model, data: object, context: Context, out: Location | None = 
     with opened(data, context, model) as source:
         fields = [Field(name, _float_for(source), like_input=True) for name in ("data", "std")[: 1 + std]]
         _mention_flat(fields, out, context)
-        dataset = replace(as_fitted(source, model), keeps_stored=True)
-        return run_rowwise(Impute(model, std=std), dataset, Output(fields, source.layout), out, context)
+        dataset = as_fitted(source, model, context.read, fill=False)
+        return run_rowwise(
+            Impute(model, std=std), dataset, Output(fields, source.layout), out, context, dataset.preprocessing.steps
+        )
 
 
 def score(model: Model, data: object, context: Context, out: Location | None = None, nearest: bool = False) -> Arrays:
@@ -117,7 +123,7 @@ def score(model: Model, data: object, context: Context, out: Location | None = N
     fields = [Field("log_likelihood", np.float64), Field("reconstruction_error", np.float64)]
     with opened(data, context, model) as source:
         kernel = Score(model, nearest=nearest)
-        return run_rowwise(kernel, as_fitted(source, model), Output(fields, source.layout), out, context)
+        return run_rowwise(kernel, as_fitted(source, model, context.read), Output(fields, source.layout), out, context)
 
 
 def predict(
@@ -137,14 +143,14 @@ def predict(
     fields += [Field(name, np.float64, choices) for name in ("probability", "log_probability")]
     fields += [Field("rejected", bool)] * (reject is not None)
     with opened(data, context, model) as source:
-        return run_rowwise(kernel, as_fitted(source, model), Output(fields, source.layout), out, context)
+        return run_rowwise(kernel, as_fitted(source, model, context.read), Output(fields, source.layout), out, context)
 
 
 def sample(model: Model, count: int, context: Context, out: Location | None = None, seed: int = 0) -> Arrays:
     """`data`; for a mixture, also each row's `label`."""
     if count < 1 or seed < 0:
         raise InputError(f"Cannot draw {count} samples with seed {seed}. Give at least 1, and a seed of at least 0.")
-    _mention_units(model, context)
+    _mention_units(model.preprocessing, context)
     (clusters, k, p), draw = model.components.shape, _Draw(model, Density.of(model), seed)
     layout = Layout((Axis("sample", count), *model.features.axes), (0,), model.features.coordinates)
     fields = [Field("data", np.float64, like_input=True), Field("label", Predict(model).labels.dtype)]
@@ -192,6 +198,6 @@ def _mention_flat(fields: list[Field], out: Location | None, context: Context) -
         context.say(f"This format holds only `{fields[0].name}`. Write .h5 or .zarr to keep `{fields[1].name}` too.")
 
 
-def _mention_units(model: Model, context: Context) -> None:
-    if model.preprocessing.log1p or model.preprocessing.normalize_total is not None:
-        context.say(f"The values are in the model's units, after its {named('normalize_total')} and {named('log1p')}.")
+def _mention_units(preparation: Preparation, context: Context, undone: tuple[Step, ...] = ()) -> None:
+    if kept := [step.description for step in preparation.steps if step not in undone and step.description]:
+        context.say(f"The values are in the model's units, after its {' and '.join(kept)}.")

@@ -36,7 +36,8 @@ def check(model: Model, data: object, context: Context, sample_weight: Any = Non
     options = replace(options_of(model, sample_weight, labels), feature_mask=None, solver="accelerated")
     options = replace(options, missing="least-squares" if model.missing == "least-squares" else "likelihood")
     with opened(data, context, model) as source, context.running() as (context, executor), unchanged(source):
-        inputs = gather(source, options, context.read, model.classes)
+        inputs = gather(source, options, context.read, model)
+        inputs = replace(inputs, dataset=replace(inputs.dataset, full_width=True))
         problem = pose_problem(inputs, options, executor.budget, lenient=True)
         with in_row_order(source, executor, context) as in_order:
             found, passes = measure(model, replace(inputs.dataset, source=in_order), problem, context)

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from emstream.engine.checkpoint import Checkpoint
+from emstream.engine.dataset import Dataset
 from emstream.engine.driver import Driver, Run
 from emstream.engine.events import Planned
 from emstream.engine.machine import allowed_memory
@@ -17,7 +19,7 @@ from emstream.errors import InputError
 from emstream.models.assembly import assemble
 from emstream.models.model import FitReport, Model
 from emstream.models.notices import fit_notices, floored_features
-from emstream.options import FitOptions, named
+from emstream.options import FitOptions, named, with_defaults_of
 from emstream.outputs.model_file.files import write_model
 from emstream.outputs.publishing.target import Location
 from emstream.solvers.classes import ClassSolutions
@@ -30,9 +32,10 @@ from emstream.spelling import Message
 from emstream.text import counted
 from emstream.workflows.shared.companions import Inputs, files_named, gather
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.learning import AfterLearning, is_learning, learn
 from emstream.workflows.shared.provenance import ARRAY_OPTIONS, provenance
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
-from emstream.workflows.shared.resuming import checkpoint_for, holding, resumed
+from emstream.workflows.shared.resuming import checkpoint_for, holding, resumed, saved_run
 
 
 def fit(data: object, options: FitOptions, context: Context, out: Location | None = None) -> Model:
@@ -54,11 +57,7 @@ def fitting(
 
     `past` stands for rows that are no longer at hand. `lenient` accepts fewer rows than k.
     """
-    inputs = (
-        data
-        if isinstance(data, Inputs)
-        else gather(data, options, context.read, None if past is None else past.classes)
-    )
+    inputs = data if isinstance(data, Inputs) else gather(data, options, context.read, past)
     with holding(context.resources.checkpoint):
         model, checkpoint = _fitted(inputs, options, context, past, lenient)
         yield model
@@ -72,19 +71,36 @@ def _fitted(
     source = inputs.dataset.source
     with context.running() as (context, executor), unchanged(source), ExitStack() as stack:
         problem = pose_problem(inputs, options, executor.budget, lenient)
-        by_rows = problem.solver != "snapshot"
+        by_rows = problem.solver != "snapshot" or bool(inputs.pending)
         in_order = stack.enter_context(in_row_order(source, executor, context)) if by_rows else source
-        if copied := in_order is not source:
-            inputs = replace(inputs, dataset=replace(inputs.dataset, source=in_order))
+        inputs = replace(inputs, dataset=replace(inputs.dataset, source=in_order))
+        earlier = past if past is not None else _init_model(inputs, options, context)
+
+        def posed(inputs: Inputs, options: FitOptions) -> Problem:
             problem = pose_problem(inputs, options, executor.budget, lenient)
-        problem = _with_earlier_models(problem, inputs, options, past, context)
+            return _with_earlier_model(problem, inputs, earlier, is_past=past is not None)
+
+        def driver_for(dataset: Dataset) -> Driver:
+            return Driver(dataset, executor, context.listener, checkpoint)
+
+        checkpoint, problem = checkpoint_for(inputs, posed(inputs, options), context)
+        options = with_defaults_of(options, problem.options)
+        saved = saved_run(checkpoint)
+        learnt: tuple[Any, ...] = ()
+        if inputs.pending:
+            inputs, learnt = learn(inputs, options, driver_for, saved)
+            problem = posed(inputs, options)
         classes = 0 if inputs.classes is None else len(inputs.classes)
         context.listener(Planned(asdict(plan(problem, inputs.dataset, executor.budget, executor.threads, classes))))
-        checkpoint, problem = checkpoint_for(inputs, problem, context)
-        driver = Driver(inputs.dataset, executor, context.listener, checkpoint)
-        fresh = Run(first_stage(problem, classes), sampled=copied * math.prod(problem.shape))
-        run = driver.finish(resumed(driver, problem) or fresh, problem, options.max_passes)
+
+        driver, stage = driver_for(inputs.dataset), first_stage(problem, classes)
+        earlier_passes = len(learnt) + (in_order is not source)
+        run = Run(AfterLearning(learnt, stage) if learnt else stage, sampled=earlier_passes * math.prod(problem.shape))
+        if saved is not None and not is_learning(saved):
+            run = resumed(saved, driver, problem)
+        run = driver.finish(run, problem, options.max_passes)
     model = _model_of(run, driver.passes(run), problem, inputs, past)
+    inputs.require_specified(model.feature_count)
     for notice in model.report.notices:
         context.say(notice)
     return replace(model, provenance=provenance(source, options, context.read)), checkpoint
@@ -105,33 +121,40 @@ def _require_apart(out: Location | None, checkpoint: Location | None) -> None:
 
 
 def pose_problem(inputs: Inputs, options: FitOptions, budget: Budget, lenient: bool = False) -> Problem:
-    dataset, weight = inputs.dataset, inputs.feature_weight
-    model = options.model if inputs.classes is None else options.model.with_likelihood
-    plain = replace(options, model=model, **dict.fromkeys(ARRAY_OPTIONS))  # type: ignore[arg-type]
-    weight = weight if weight is None or dataset.kept is None else weight[dataset.kept]
-    return replace(pose(dataset, plain, budget, lenient), feature_weight=weight)
+    """What the solvers are given. To them, a scale that the preparation has fixed is a weight."""
+    dataset, weight, scale = inputs.dataset, inputs.feature_weight, inputs.dataset.preprocessing.scale
+    changes: dict[str, Any] = dict.fromkeys(ARRAY_OPTIONS)
+    changes["model"] = options.model if inputs.classes is None else options.model.with_likelihood
+    if scale is not None:
+        weight = (1.0 if weight is None else weight) / scale**2
+        changes |= {"standardize": False, "clip": None}
+    if weight is not None and dataset.kept is not None:
+        weight = weight[dataset.kept]
+    return replace(pose(dataset, replace(options, **changes), budget, lenient), feature_weight=weight)
 
 
-def _with_earlier_models(
-    problem: Problem, inputs: Inputs, options: FitOptions, past: Model | None, context: Context
-) -> Problem:
-    kept = inputs.dataset.kept
-    if past is not None:
-        everyone, classes = earlier_models_of(past, kept)
-        return replace(problem, past=everyone, class_pasts=classes)
+def _init_model(inputs: Inputs, options: FitOptions, context: Context) -> Model | None:
     if options.init is None:
-        return problem
+        return None
     init, source = context.load(options.init), inputs.dataset.source
     if init.n_features != source.shape[1]:
         raise InputError(
-            f"The {named('init')} model has {counted(init.n_features, 'feature')}, "
-            f"but {source.name} has {source.shape[1]:,}. "
-            f"Start from a model of the same features, or drop {named('init')}."
+            f"The {named('init')} model has {counted(init.n_features, 'feature')}, but {source.name} has "
+            f"{source.shape[1]:,}. Start from a model of the same features, or drop {named('init')}."
         )
     if difference := disagreement(source.layout.features, init.features):
         raise InputError(f"{source.name} does not match the {named('init')} model: {difference}. Drop {named('init')}.")
-    everyone, classes = earlier_models_of(init, kept)
-    same_classes = inputs.classes is not None and np.array_equal(inputs.classes, np.asarray(init.classes))
+    return init
+
+
+def _with_earlier_model(problem: Problem, inputs: Inputs, model: Model | None, is_past: bool) -> Problem:
+    """The model is either a start, or stands for rows of the past."""
+    if model is None:
+        return problem
+    everyone, classes = earlier_models_of(model, inputs.dataset.kept)
+    if is_past:
+        return replace(problem, past=everyone, class_pasts=classes)
+    same_classes = inputs.classes is not None and np.array_equal(inputs.classes, np.asarray(model.classes))
     return replace(problem, init=everyone, class_inits=classes if same_classes else ())
 
 
@@ -152,10 +175,12 @@ def _model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: M
         approximate=problem.solver == "online",
         history=np.array(run.history).reshape(-1, 3),
     )
-    dataset = inputs.dataset
-    model = assemble(solutions, scaling, problem.options, dataset.preprocessing, dataset.source.layout.features, report)
+    preparation, features = inputs.dataset.preprocessing, inputs.dataset.source.layout.features
+    model = assemble(solutions, scaling, problem.options, preparation.unbound(), features, report)
     report = replace(report, heywood=floored_features(solutions, model))
     model = replace(model, feature_weight=inputs.feature_weight, classes=inputs.classes, report=report)
-    return replace(
-        model, report=replace(report, notices=tuple(map(Message, fit_notices(solutions, model, problem.options.tol))))
-    )
+    notices = (*preparation.notices, *fit_notices(solutions, model, problem.options.tol))
+    report = replace(report, notices=tuple(map(Message, notices)))
+    if (gap_share := preparation.setting("mean_filling")) is not None:
+        return replace(model, missing="mean", report=replace(report, missing_fraction=gap_share))
+    return replace(model, report=report)

@@ -129,7 +129,8 @@ class _Trial:
 
     def _held_out(self, model: Model, options: FitOptions) -> Measurement:
         given = self.inputs.dataset
-        dataset = Dataset(given.source, replace(given.preprocessing, feature_mask=None), self.weights[1], given.labels)
+        preparation = model.preprocessing.bound(given.source, self.context.read)
+        dataset = Dataset(given.source, preparation, self.weights[1], given.labels, full_width=True)
         with self.context.running() as (context, executor):
             problem = pose_problem(replace(self.inputs, dataset=dataset), options, executor.budget, lenient=True)
             found, passes = measure(model, dataset, problem, context)

@@ -10,7 +10,9 @@ from emstream_cli.invocation import invoked
 _output = options.output_option("OUT", "Ends in .h5, .nc, .zarr, .h5ad, .parquet, .npy or .csv.")
 _arguments = options.together(options.model_argument, options.data_argument, _output)
 _nearest = options.option("Options", "--nearest", bool, "Use the cluster that reconstructs best, not the likeliest.")
-_shared = options.together(options.from_table("missing_value", "dtype"), options.pass_options, options.overwrite_option)
+_shared = options.together(
+    options.from_table("missing_value", "regress_out", "dtype"), options.pass_options, options.overwrite_option
+)
 
 
 def _apply(workflow: str, given: dict[str, Any], subject: object, **settings: Any) -> None:

@@ -50,7 +50,7 @@ def fit(data: tuple[str, ...], output: str, **given: Any) -> int:
 @_model_output
 @options.from_table("labels")
 @options.from_table("sample_weight")
-@options.from_table("missing_value")
+@options.from_table("missing_value", "regress_out")
 @options.checkpoint_options
 @options.pass_options
 @options.overwrite_option

@@ -61,7 +61,7 @@ def _store_page(found: dict[str, Any]) -> str:
 @options.option("Options", "--tol TOL", float, "Exit with status 3 if the residual is above this.")
 @options.from_table("labels")
 @options.from_table("sample_weight")
-@options.from_table("missing_value")
+@options.from_table("missing_value", "regress_out")
 @options.pass_options
 def check(model_path: str, data: tuple[str, ...], **given: Any) -> int:
     """Recompute a model's residual and likelihood in one pass.

@@ -16,7 +16,7 @@ from emstream_cli.invocation import invoked
 @options.model_argument
 @click.argument("data", nargs=-1, type=options.PATH)
 @options.output_option("FILE", "Ends in .html for a self-contained page, or in .png, .pdf or .svg.")
-@options.from_table("missing_value")
+@options.from_table("missing_value", "regress_out")
 @options.pass_options
 @options.overwrite_option
 def report(model_path: str, data: tuple[str, ...], **given: Any) -> None:

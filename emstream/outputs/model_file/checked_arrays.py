@@ -31,6 +31,7 @@ class CheckedArrays:
         if not clusters or not p or k > p:
             raise ValueError(f"components has shape {shape}, which no model has")
         self.sizes = {"cluster": clusters, "component": k, "feature": p, "history_column": 3}
+        self.sizes |= {"unrotated_component": k, "parameter_pair": (k + 1) * (k + 2) // 2}
         self._refuse_beyond("components", 8 * clusters * p * (2 * k + 2), self._room)  # with loadings, mean and noise
         self._required("mean")
         self._mean = self._read("mean", MODEL_ARRAYS["mean"])

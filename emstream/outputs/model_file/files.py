@@ -48,10 +48,10 @@ def _check_version(name: str, attrs: dict[str, object]) -> None:
     version = attrs["format_version"]
     if isinstance(version, int | float) and version > FORMAT_VERSION:
         raise InputError(
-            f"{name} has model format version {version}, and this emstream reads version {FORMAT_VERSION}. "
+            f"{name} has model format version {version}, and this emstream reads up to version {FORMAT_VERSION}. "
             "Upgrade emstream to a newer release."
         )
-    if version not in (FORMAT_VERSION, [FORMAT_VERSION]):
+    if not any(version in (known, [known]) for known in range(1, FORMAT_VERSION + 1)):
         raise ValueError("its format_version is not a version number")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.engine.preprocessing import Preprocessing
+from emstream.engine.preparation import Preparation, Step
 from emstream.models.model import FitReport, Model
 from emstream.options import ModelKind
 from emstream.outputs.containers.groups import Attrs, GroupReader
@@ -16,6 +16,9 @@ from emstream.outputs.model_file import schema
 from emstream.outputs.model_file.checked_arrays import CheckedArrays
 from emstream.outputs.model_file.checked_attributes import REQUIRED, amount, attribute, chosen
 from emstream.outputs.model_file.feature_reading import read_features
+from emstream.preparation.sequence import steps_from
+
+_PLAIN_SETTINGS = {"missing_value": float, "normalize_total": float, "log1p": bool}
 
 
 def load(group: GroupReader, attrs: Attrs) -> Model:
@@ -38,7 +41,7 @@ def load(group: GroupReader, attrs: Attrs) -> Model:
         missing=chosen(details, "missing", "likelihood"),
         noise=noise,
         rotation=chosen(details, "rotation", None),
-        preprocessing=_preprocessing(details, arrays),
+        preprocessing=_preparation(details, arrays, values["scale"]),
         provenance=_provenance(attrs, details),
         **_completed(values, report.total_weight, arrays.kept),
     )
@@ -107,14 +110,18 @@ def _report(attrs: Attrs, details: Attrs, arrays: CheckedArrays) -> FitReport:
     )
 
 
-def _preprocessing(details: Attrs, arrays: CheckedArrays) -> Preprocessing:
+def _preparation(details: Attrs, arrays: CheckedArrays, scale: Array | None) -> Preparation:
+    def arrays_of(kind: type[Step]) -> dict[str, Array]:
+        found = {name: arrays.numbers(*schema.step_array(kind, name)) for name in kind.arrays}
+        return {name: values for name, values in found.items() if values is not None}
+
+    settings = dict(details) | {name: attribute(details, name, kind, None) for name, kind in _PLAIN_SETTINGS.items()}
+    steps = steps_from(settings, arrays_of)
+    if any(getattr(step, name) is None for step in steps for name in step.arrays):
+        raise ValueError("it lacks an array of its preparation")
     mask = arrays.numbers("feature_mask", schema.OTHER_ARRAYS["feature_mask"])
-    return Preprocessing(
-        missing_value=attribute(details, "missing_value", float, None),
-        normalize_total=amount(details, "normalize_total", float, None),
-        log1p=attribute(details, "log1p", bool, False),
-        feature_mask=None if mask is None else mask != 0,
-    )
+    fixed_scale = scale if attribute(details, "fixed_scale", bool, False) else None
+    return Preparation(steps, None if mask is None else mask != 0, fixed_scale)
 
 
 def _classes(details: Attrs, arrays: CheckedArrays) -> Array:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from emstream.engine.preparation import Step
 from emstream.options import ModelKind
+from emstream.preparation.sequence import STEPS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a model that the first release reads correctly is still written as version 1
 DETAILS = "emstream_model"  # the root attribute, in JSON, for whatever has no array or attribute of its own
 
 
@@ -30,6 +32,10 @@ MODEL_ARRAYS = {
     "scale": Entry(("feature",), "kept", non_negative=True, map_name="scale_map"),
     "residuals": Entry(("component",), "none"),
     "spare": Entry(("spare_axis", "feature")),
+    "parameter_covariance": Entry(("cluster", "parameter_pair", "feature")),
+    "rotation_matrix": Entry(("cluster", "component", "unrotated_component")),
+    "rotated_variance": Entry(("cluster", "component"), non_negative=True),
+    "weightless_regression": Entry(("component", "feature"), "none"),
     "feature_weight": Entry(("feature",), "kept", non_negative=True),
     "feature_count": Entry(("feature",), non_negative=True),
     "feature_mean": Entry(("feature",), "kept"),
@@ -54,6 +60,11 @@ def noise_entry(kind: ModelKind, noise: str, is_classifier: bool) -> Entry:
     return Entry(("feature",) if shared else ("cluster", "feature"), finite, True, "noise_variance_map")
 
 
+def step_array(kind: type[Step], field: str) -> tuple[str, Entry]:
+    """The name and the entry of one of the arrays of a step of preparation."""
+    return f"{kind.option}_{field}", Entry(kind.arrays[field], "none")
+
+
 def reserved_names() -> set[str]:
     """Names that the data's own axes and coordinates may not take."""
     entries = {
@@ -62,4 +73,5 @@ def reserved_names() -> set[str]:
         **OTHER_ARRAYS,
         "noise_variance": noise_entry(ModelKind.FA, "shared", False),
     }
+    entries |= dict(step_array(kind, field) for kind in STEPS for field in kind.arrays)
     return {name for key, entry in entries.items() for name in (key, entry.map_name or key, *entry.dimensions)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.models.model import Model
+from emstream.options import ReadOptions, options_in
 from emstream.outputs.containers.groups import CONTENTS, GroupWriter, plain, storable
 from emstream.outputs.containers.labels import Names, put
 from emstream.outputs.model_file import schema
@@ -16,6 +17,7 @@ from emstream.outputs.model_file.feature_writing import FeatureGrid, type_name
 from emstream.outputs.model_file.schema import Entry
 
 _FLOAT = np.dtype(np.float64)
+_FIRST_STEPS = {"missing_value": None, "normalize_total": None, "log1p": False}  # format 1 always names these
 
 
 def store(model: Model, group: GroupWriter) -> None:
@@ -45,13 +47,32 @@ def _arrays(model: Model) -> Iterator[tuple[str, Entry, Array]]:
     for name, entry in schema.REPORT_ARRAYS.items():
         if len(values := getattr(model.report, name)):
             yield name, entry, np.asarray(values)
+    for step in model.preprocessing.steps:
+        for field in step.arrays:
+            if (values := getattr(step, field)).size:
+                yield *schema.step_array(type(step), field), values
     for name, values in (("feature_mask", model.preprocessing.feature_mask), ("classes", model.classes)):
         if values is not None:
             yield name, schema.OTHER_ARRAYS[name], np.asarray(values)
 
 
+def _format_version(model: Model) -> int:
+    """The lowest version whose readers apply this model correctly."""
+    preparation = model.preprocessing
+    new_reading = {each.name for each in options_in(ReadOptions) if each.added} & model.reading.keys() - {"conventions"}
+    newer = (
+        any(step.option not in _FIRST_STEPS for step in preparation.steps),
+        preparation.scale is not None,
+        model.missing in ("bayes", "mean"),
+        model.rotation is not None and model.isotropic,
+        model.features.variables,
+        new_reading,
+    )
+    return schema.FORMAT_VERSION if any(newer) else 1
+
+
 def _attrs(model: Model, features: Mapping[str, Any]) -> dict[str, Any]:
-    attrs = {"format_version": schema.FORMAT_VERSION, "model": str(model.kind)}
+    attrs = {"format_version": _format_version(model), "model": str(model.kind)}
     attrs |= {name: getattr(model.report, name) for name in schema.REPORT_ATTRS}
     provenance = {}
     names = Names([*attrs, schema.DETAILS, CONTENTS, "emstream_output", "coordinates"])
@@ -61,7 +82,9 @@ def _attrs(model: Model, features: Mapping[str, Any]) -> dict[str, Any]:
     if math.isnan(model.report.log_likelihood):
         del attrs["log_likelihood"]
     details = {name: getattr(model, name) for name in ("center", "missing", "noise", "rotation")}
-    details |= {name: getattr(model.preprocessing, name) for name in ("missing_value", "normalize_total", "log1p")}
+    details |= _FIRST_STEPS | {step.option: step.setting for step in model.preprocessing.steps}
+    if model.preprocessing.scale is not None:
+        details["fixed_scale"] = True
     details |= {"notices": model.report.notices, "features": features, "provenance": provenance}
     details["classes_dtype"] = None if model.classes is None else type_name(np.asarray(model.classes))
     return attrs | {schema.DETAILS: json.dumps(plain(details))}

@@ -70,7 +70,7 @@ def portrait_of(model: Model, source: Source, context: Context) -> Portrait:
         unchanged(source),
         in_row_order(source, executor, context) as in_order,
     ):
-        dataset = replace(as_fitted(in_order, model), labels=_RowNumbers(source.shape[0]))
+        dataset = replace(as_fitted(in_order, model, context.read, fill=False), labels=_RowNumbers(source.shape[0]))
         kernel, request = _planned(model, dataset, executor.budget)
         totals: Totals = Driver(dataset, executor, context.listener).finish(Run(_OnePass()), request).state
         unusual = _described(totals.leaders, kernel.locate, source)

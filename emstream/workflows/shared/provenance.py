@@ -10,12 +10,13 @@ import numpy as np
 
 from emstream.models.model import Model
 from emstream.options import FitOptions, ReadOptions, options_in
-from emstream.sources.remote import redact
+from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
 from emstream.version import VERSION
 
 ARRAY_OPTIONS = tuple(each.name for each in options_in(FitOptions) if each.value.is_path)  # not sent to workers
 GIVEN_IN_MEMORY = "<given in memory>"
+_MOST_NAMES = 32
 
 
 def provenance(source: Source, options: FitOptions, read: ReadOptions) -> dict[str, Any]:
@@ -30,7 +31,9 @@ def provenance(source: Source, options: FitOptions, read: ReadOptions) -> dict[s
 def plain_options(options: FitOptions) -> dict[str, Any]:
     """Those added since the first release appear only when they are set, so adding one changes no digest."""
     return {
-        each.name: _plain(value) for each in options_in(options) if each.in_digest(value := getattr(options, each.name))
+        each.name: _plain_option(value)
+        for each in options_in(options)
+        if each.in_digest(value := getattr(options, each.name))
     }
 
 
@@ -40,12 +43,20 @@ def plain_reading(read: ReadOptions) -> dict[str, Any]:
     return {each.name: _plain_nested(value) for each, value in values.items() if value is not each.default}
 
 
+def _plain_option(value: object) -> object:
+    """Only a tuple of names is spelt out: a list may be a million labels."""
+    are_names = (
+        isinstance(value, tuple) and 0 < len(value) <= _MOST_NAMES and all(isinstance(each, str) for each in value)
+    )
+    return _plain_nested(value) if are_names else _plain(value)
+
+
 def _plain_nested(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(key): _plain_nested(item) for key, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [_plain_nested(item) for item in value]
-    return value if isinstance(value, str) else _plain(value)
+    return _plain(value) if not isinstance(value, str) or is_url(value) else value
 
 
 def _plain(value: object) -> object:

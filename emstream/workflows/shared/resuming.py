@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 from emstream.engine.checkpoint import Checkpoint, unwritable
 from emstream.engine.driver import Driver, Run, Stage
@@ -14,6 +13,7 @@ from emstream.outputs.publishing import lock
 from emstream.outputs.publishing.publish import hidden_stem
 from emstream.outputs.publishing.target import Location
 from emstream.solvers.problem import Problem
+from emstream.sources.source import fingerprint_of
 from emstream.workflows.shared.companions import Inputs
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.provenance import digest, plain_options, plain_reading
@@ -36,7 +36,7 @@ def checkpoint_for(inputs: Inputs, problem: Problem, context: Context) -> tuple[
     """The fit's checkpoint, and its problem: one that was begun when a default was different keeps that default."""
     if context.resources.checkpoint is None:
         return None, problem
-    data, companions = digest(inputs.dataset.source.fingerprint(), problem.shape), inputs.digest()
+    data, companions = digest(fingerprint_of(inputs.dataset.source), problem.shape), inputs.digest()
     earlier_models = [
         (each.gaussians.mean, each.probes, each.gaussians.loadings, each.gaussians.noise, each.moments.count)
         for each in (problem.init, problem.past)
@@ -59,10 +59,18 @@ def checkpoint_for(inputs: Inputs, problem: Problem, context: Context) -> tuple[
     return under(options), replace(problem, options=options)
 
 
-def resumed(driver: Driver, problem: Problem) -> Run | None:
+def saved_run(checkpoint: Checkpoint | None) -> Run | None:
     """What the checkpoint holds, if there is one."""
-    if driver.checkpoint is None or (run := driver.checkpoint.load()) is None:
+    if checkpoint is None or (run := checkpoint.load()) is None:
         return None
+    if not isinstance(run, Run):
+        raise checkpoint.damaged()
+    return run
+
+
+def resumed(run: Run, driver: Driver, problem: Problem) -> Run:
+    """The saved run, once it has shown that it can go on."""
+    assert driver.checkpoint is not None
     try:
         text = f"Resuming from {driver.checkpoint.path}, after {driver.passes(run):.3g} passes."
         run.state.progress()
@@ -71,4 +79,4 @@ def resumed(driver: Driver, problem: Problem) -> Run | None:
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise driver.checkpoint.damaged() from error
     driver.listener(Notice(text))
-    return cast(Run, run)
+    return run

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emstream.engine.preprocessing import Preprocessing
+from emstream.engine.preparation import Preparation
 from emstream.outputs.model_file.files import is_model_file, read_model
+from emstream.preparation.sequence import steps_from
 from emstream.sources.layout import Axis, Coordinate, Features
 from tests.outputs.examples import GRID, NAMED, assert_same, make_model, save
 
@@ -34,7 +35,14 @@ CASES = {
     "mfa per cluster": (make_model("mfa", clusters=3, noise="per-cluster"), (3, 6)),
     "ppca classifier": (make_model("ppca", clusters=2, classes=np.array(["cat", "horse"])), (2,)),
     "mfa classifier": (make_model("mfa", clusters=4, classes=np.array([3, 7], np.uint8)), (4, 6)),
-    "preprocessed": (make_model(preprocessing=Preprocessing(-np.inf, 1e4, True, np.arange(6) != 1)), ()),
+    "preprocessed": (
+        make_model(
+            preprocessing=Preparation(
+                steps_from({"missing_value": -np.inf, "normalize_total": 1e4, "log1p": True}), np.arange(6) != 1
+            )
+        ),
+        (),
+    ),
     "no feature axis": (make_model(k=1, features=Features(())), ()),
 }
 

@@ -57,7 +57,7 @@ def test_a_minimal_file_is_completed(tmp_path, zarr_format):
 @pytest.mark.parametrize(
     ("name", "value", "words"),
     [
-        ("format_version", 2, "Upgrade emstream"),
+        ("format_version", 3, "Upgrade emstream"),
         ("format_version", "one", "not a version number"),
         ("model", "os.system\x1b[2J", "none of pca, ppca"),
         ("n_samples", -1, "n_samples is negative"),

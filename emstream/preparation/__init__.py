@@ -1,0 +1,1 @@
+"""The steps of preparation, one to a file. `sequence.py` has their order."""
