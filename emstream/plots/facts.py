@@ -3,16 +3,15 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.models.model import Model
-from emstream.sources.joined_layout import clock_of
 from emstream.sources.layout import Axis, Features
+from emstream.sources.times import as_iso, is_time
 from emstream.text import counted, printable
 from emstream.workflows.portrait.gathering import Portrait, Unusual
 
@@ -151,20 +150,27 @@ def largest_loadings(model: Model, index: int, cluster: int, count: int) -> list
 
 
 def label_text(axis: Axis, label: Any) -> str:
-    """A time in the everyday calendar becomes a date. Any other number comes with its axis's name."""
-    if isinstance(label, str):
-        return str(label)
+    """A time becomes a date, in its own calendar. Any other number comes with its axis's name."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     if not isinstance(label, int | float | np.integer | np.floating) or isinstance(label, np.timedelta64):
         return str(label)
-    if (clock := clock_of(axis.attrs)) is not None:
-        try:
-            moment = clock[1] + timedelta(seconds=round(clock[0] * float(label), 3))
-            return str(moment).removesuffix(":00").removesuffix(" 00:00")
-        except (OverflowError, ValueError):
-            pass  # beyond the calendar, or not a number
-    return f"{axis.name} {label if isinstance(label, int | np.integer) else f'{label:.7g}'}"
+    if date := _date_text(replace(axis, size=1, labels=np.array([label]))):
+        return date
+    if isinstance(label, int | np.integer):
+        return f"{axis.name} {label}"
+    return f"{axis.name} {label:.7g}"
+
+
+def _date_text(axis: Axis) -> str:
+    """The axis's first label to the second, without trailing zeros; empty if it is not a date."""
+    if not is_time(axis):
+        return ""
+    try:
+        iso = str(as_iso(axis)[:1][0])
+    except (OverflowError, ValueError):
+        return ""  # beyond the calendar
+    return iso.partition(".")[0].replace("T", " ").removesuffix(":00").removesuffix(" 00:00")
 
 
 def label_at(axis: Axis, index: int) -> str:
