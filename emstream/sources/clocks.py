@@ -127,6 +127,12 @@ class Clock:
         return nanoseconds
 
 
+def numpy_unit(dtype: np.dtype[Any]) -> Unit:
+    code = np.datetime_data(dtype)[0]
+    fallback = UNITS[0] if code in ("Y", "M", "W") else UNITS[-1]
+    return next((unit for unit in UNITS if unit.code == code), fallback)
+
+
 def clock_of(attrs: Mapping[str, Any]) -> Clock | None:
     """The clock of dates with these attributes; None unless their units are a time since a date."""
     units = re.fullmatch(r"\s*(\w+)\s+(?:since|after|from)\s+(.+?)\s*", _text(attrs.get("units", "")), re.IGNORECASE)

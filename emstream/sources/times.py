@@ -19,14 +19,18 @@ from emstream.sources.clocks import (
     clock_of,
     duration_clock_of,
     netcdf_reads,
+    numpy_unit,
 )
 from emstream.sources.layout import Axis
 
 __all__ = [
+    "TIME_ZONE",
     "as_datetime64",
     "as_iso",
+    "as_timedelta64",
     "calendar_of",
     "clock_of",
+    "coarsened",
     "dates",
     "days",
     "from_dates",
@@ -34,7 +38,10 @@ __all__ = [
     "in_common_units",
     "in_units_of",
     "is_time",
+    "with_bounds_in_cf_units",
 ]
+
+TIME_ZONE = "time_zone"  # the attribute that names where dates were told; the labels themselves are in UTC
 
 _AT_ONCE = 2**16
 _ENCODING = ("units", "calendar", "dtype")  # the attributes that say how times are counted
@@ -88,10 +95,12 @@ def from_dates(values: Array) -> tuple[Array, dict[str, str]]:
 
 
 def as_datetime64(axis: Axis) -> Axis | None:
-    """The time axis with NumPy's dates, in seconds or finer; None if its calendar has dates that NumPy's lacks."""
+    """The time axis with NumPy's dates; None if its calendar has dates that NumPy's lacks."""
     clock = _clock(axis)
     if clock is None or not clock.is_gregorian:
         return None
+    if _dtype(_labels(axis)).kind == "M":
+        return axis
     if clock.calendar == "standard":
         early = ((each.known & (each.seconds < _FIRST_GREGORIAN_SECOND)).any() for each in _blocks([axis]))
         if any(early):
@@ -101,9 +110,32 @@ def as_datetime64(axis: Axis) -> Axis | None:
     return replace(axis, labels=labels, attrs=_without_encoding(axis.attrs))
 
 
+def as_timedelta64(axis: Axis) -> Axis | None:
+    """The axis with NumPy's lengths of time; None unless it has those, or xarray stored them as its numbers."""
+    clock = _clock(axis)
+    if clock is None or clock.calendar is not None:
+        return None
+    if _dtype(_labels(axis)).kind != "m" and not str(axis.attrs.get("dtype")).startswith("timedelta64"):
+        return None
+    unit = _coarsest_unit([axis])
+    labels = _Recounted(axis, Clock(unit.length), np.dtype(f"m8[{unit.code}]"))
+    return replace(axis, labels=labels, attrs=_without_encoding(axis.attrs))
+
+
+def coarsened(values: Array) -> Array:
+    """NumPy's times in the coarsest unit that holds them, which netCDF4 is likely to read; other values as they are."""
+    if values.dtype.kind not in "Mm":
+        return values
+    return values.astype(f"{values.dtype.kind}8[{_coarsest_unit([Axis('', values.size, values.ravel())]).code}]")
+
+
 def as_iso(axis: Axis) -> Vector:
     """The labels of a time axis as ISO 8601 text in its own calendar, with '' for a missing one."""
-    return _IsoText(as_datetime64(axis) or axis)
+    typed = as_datetime64(axis)
+    if typed is None:
+        return _IsoText(axis)
+    unit = numpy_unit(_dtype(_labels(typed)))
+    return _IsoText(typed, unit.code if unit.length == DAY else _coarsest_unit([typed], longest=SECOND).code)
 
 
 def in_cf_units(axis: Axis) -> Axis:
@@ -114,6 +146,17 @@ def in_cf_units(axis: Axis) -> Axis:
     if is_numpy_time or (is_time(axis) and not netcdf_reads(axis.attrs)):
         return _recounted([axis])[0]
     return axis
+
+
+def with_bounds_in_cf_units(axis: Axis, bounds: Axis) -> tuple[Axis, Axis]:
+    """A time axis and its flattened bounds in the same units, as CF requires. Bounds inherit units that they lack."""
+    inherited = {key: axis.attrs[key] for key in _ENCODING if key in axis.attrs}
+    common = in_common_units([axis, replace(bounds, attrs={**inherited, **bounds.attrs})])
+    if common is None:
+        return axis, bounds
+    if in_cf_units(common[0]) is not common[0]:
+        common = _recounted(common)
+    return common[0], replace(common[1], attrs=_without_encoding(bounds.attrs))
 
 
 def in_common_units(axes: Sequence[Axis]) -> list[Axis] | None:
@@ -158,19 +201,13 @@ def _dtype(labels: Vector) -> np.dtype[Any]:
     return labels[0 : min(1, len(labels))].dtype
 
 
-def _numpy_unit(dtype: np.dtype[Any]) -> Unit:
-    code = np.datetime_data(dtype)[0]
-    fallback = UNITS[0] if code in ("Y", "M", "W") else UNITS[-1]
-    return next((unit for unit in UNITS if unit.code == code), fallback)
-
-
 def _clock(axis: Axis) -> Clock | None:
     """How the axis counts dates or lengths of time; None if its labels are neither."""
     if axis.labels is None:
         return None
     dtype = _dtype(axis.labels)
     if dtype.kind in "Mm":
-        return Clock(_numpy_unit(dtype).length, calendar=NUMPY_CALENDAR if dtype.kind == "M" else None)
+        return Clock(numpy_unit(dtype).length, calendar=NUMPY_CALENDAR if dtype.kind == "M" else None)
     return (clock_of(axis.attrs) or duration_clock_of(axis.attrs)) if dtype.kind in "iuf" else None
 
 
@@ -179,7 +216,7 @@ def _moments(axis: Axis, span: slice) -> Moments:
     if clock is None:
         raise ValueError(f"The labels of {axis.name!r} are not times.")
     if values.dtype.kind in "Mm":
-        values = values.astype(f"{values.dtype.kind}8[{_numpy_unit(values.dtype).code}]").astype(np.int64)
+        values = values.astype(f"{values.dtype.kind}8[{numpy_unit(values.dtype).code}]").astype(np.int64)
     return clock.moments(values)
 
 
@@ -240,6 +277,7 @@ class _Recounted:
 @dataclass(frozen=True, eq=False)
 class _IsoText:
     axis: Axis
+    unit: Any = None  # NumPy's code for the last one that is shown
 
     def __len__(self) -> int:
         return len(_labels(self.axis))
@@ -247,5 +285,6 @@ class _IsoText:
     def __getitem__(self, span: slice, /) -> Array:
         values = _labels(self.axis)[span]
         if values.dtype.kind == "M":
-            return np.where(np.isnat(values), "", values.astype(str))
+            text = np.datetime_as_string(values, self.unit, "UTC" if TIME_ZONE in self.axis.attrs else "naive")
+            return np.where(np.isnat(values), "", text)
         return np.array(["" if date is None else date.isoformat() for date in dates(self.axis, span)], str)

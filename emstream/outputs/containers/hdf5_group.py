@@ -19,10 +19,12 @@ from emstream.outputs.containers.interface import (
     Declared,
     Dimensions,
     NoGroupError,
+    StoredArray,
     contents,
     plain,
     storable,
 )
+from emstream.outputs.containers.raw_array import RawArray
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the name by which netCDF knows one
 _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF}
@@ -73,20 +75,53 @@ class Writer:
         self._dimensions: dict[str, Dimensions] = {}
 
     def create(
-        self, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attrs: Attrs, chunks: Sequence[int] | None = None
-    ) -> _Dataset:
-        shape = tuple(dimensions.values())
+        self,
+        name: str,
+        dimensions: Dimensions,
+        dtype: np.dtype[Any],
+        attrs: Attrs,
+        chunks: Sequence[int] | None = None,
+        streamed: bool = False,
+    ) -> StoredArray:
+        described = {key: _attribute(plain(value)) for key, value in attrs.items()}
+        if "_FillValue" in attrs:  # netCDF requires the array's own type
+            described["_FillValue"] = np.array([attrs["_FillValue"]], dtype)
+        self._dimensions[name] = dimensions
+        return self.add(name, tuple(dimensions.values()), dtype, described, chunks, streamed)
+
+    def add(
+        self,
+        path: str,
+        shape: tuple[int, ...],
+        dtype: np.dtype[Any],
+        attrs: Attrs,
+        chunks: Sequence[int] | None = None,
+        streamed: bool = True,
+    ) -> StoredArray:
+        """An array without dimensions, at any depth, with attributes as h5py stores them."""
+        is_raw = streamed and bool(shape) and math.prod(shape) > 0 and not chunks and dtype != TEXT
+        settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        if is_raw:  # its place in the file is then known before anything is written
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         dataset = self._root.create_dataset(
-            name,
+            path,
             shape,
             h5py.string_dtype() if dtype == TEXT else dtype,
             chunks=tuple(chunks) if chunks and math.prod(shape) else None,
             fill_time="ifset" if dtype == TEXT else "never",
             track_order=True,  # which also lets an attribute exceed 64 KiB
+            dcpl=settings,
         )
-        _set_attrs(dataset, attrs)
-        self._dimensions[name] = dimensions
+        dataset.attrs.update(attrs)
+        if is_raw:
+            return RawArray(str(self._file.name), dataset.id.get_offset(), shape, dtype)
         return _Dataset(dataset, self._file)
+
+    def add_group(self, path: str, attrs: Attrs) -> None:
+        group = self._root.create_group(path, track_order=True)
+        for name, value in attrs.items():
+            is_text = isinstance(value, np.ndarray) and value.dtype == TEXT
+            group.attrs.create(name, value, dtype=h5py.string_dtype() if is_text else None)
 
     def finish(self, attrs: Attrs) -> None:
         sizes = {name: size for dimensions in self._dimensions.values() for name, size in dimensions.items()}
@@ -172,7 +207,8 @@ class Reader:
         text, step = np.empty(dataset.shape, TEXT), max(16, allowed_memory() // 4 // file_size)
         for start in range(0, len(text), step):
             piece = text[start : start + step] = dataset.asstr()[start : start + step]
-            if (room := room - sum(map(len, piece.flat))) < 0:
+            room -= sum(map(len, piece.flat))
+            if room < 0:
                 raise ValueError(f"{name} holds more text than the file has room for")
         return text
 

@@ -30,9 +30,18 @@ class StoredArray(Protocol):
 
 class GroupWriter(Protocol):
     def create(
-        self, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attrs: Attrs, chunks: Sequence[int] | None = None
+        self,
+        name: str,
+        dimensions: Dimensions,
+        dtype: np.dtype[Any],
+        attrs: Attrs,
+        chunks: Sequence[int] | None = None,
+        streamed: bool = False,
     ) -> StoredArray:
-        """A new array, every cell of which must be written. One named after its only dimension labels it."""
+        """A new array, every cell of which must be written. One named after its only dimension labels it.
+
+        A `streamed` one is large, and is only given boxes with explicit bounds, which may bypass the library.
+        """
 
     def finish(self, attrs: Attrs) -> None:
         """Add the root attributes, after which the group is complete."""

@@ -1,7 +1,9 @@
 """Zarr stores, written so that xarray sees their dimensions."""
 
 import contextlib
+import itertools
 import json
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -25,7 +27,9 @@ from emstream.outputs.containers.interface import (
     contents,
     plain,
 )
+from emstream.outputs.containers.raw_array import write_file
 from emstream.outputs.containers.remote_store import RemoteStore
+from emstream.sources.layout import Box
 from emstream.sources.remote import Remote, is_url
 
 _CHUNK_KEY = re.compile(r"[c\d./]+")
@@ -40,12 +44,36 @@ def open_store(location: str, storage_options: StorageOptions, read_only: bool) 
 class _Array:
     """Pickles, so that any process can write its own chunks."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, folder: str | None) -> None:
         self._array = array
+        self._folder = folder  # set where a chunk is a local file of plain numbers
 
     def __setitem__(self, box: Any, values: Array) -> None:
-        if values.size:
+        if not values.size:
+            return
+        if self._folder is not None and self._covers_whole_chunks(box):
+            self._write_chunks(self._folder, box, values)
+        else:
             self._array[box] = values
+
+    def _covers_whole_chunks(self, box: Box) -> bool:
+        sides = zip(box, self._array.chunks, self._array.shape, strict=True)
+        return all(
+            side.start % chunk == 0 and (side.stop % chunk == 0 or side.stop == size) for side, chunk, size in sides
+        )
+
+    def _write_chunks(self, folder: str, box: Box, values: Array) -> None:
+        """Zarr would copy each chunk twice, on one thread for the whole process."""
+        chunks, dtype = self._array.chunks, self._array.dtype.newbyteorder("<")
+        for corner in itertools.product(*map(range, [0] * values.ndim, values.shape, chunks)):
+            cells = values[tuple(slice(start, start + size) for start, size in zip(corner, chunks, strict=True))]
+            if cells.shape != chunks:  # at an edge
+                cells = np.pad(cells, [(0, size - filled) for size, filled in zip(chunks, cells.shape, strict=True)])
+            index = tuple((side.start + start) // size for side, start, size in zip(box, corner, chunks, strict=True))
+            path = os.path.join(folder, self._array.metadata.encode_chunk_key(index))
+            # A worker that does not share the disk writes nothing, and `finish` says so.
+            with contextlib.suppress(FileNotFoundError):
+                write_file(path, cells.astype(dtype, copy=False))
 
 
 class Writer:
@@ -55,8 +83,15 @@ class Writer:
         self._arrays: dict[str, Any] = {}
 
     def create(
-        self, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attrs: Attrs, chunks: Sequence[int] | None = None
+        self,
+        name: str,
+        dimensions: Dimensions,
+        dtype: np.dtype[Any],
+        attrs: Attrs,
+        chunks: Sequence[int] | None = None,
+        streamed: bool = False,
     ) -> _Array:
+        attrs = {key: value for key, value in attrs.items() if key != "_FillValue"}  # Zarr has a field of its own
         shape = tuple(dimensions.values())
         self._arrays[name] = self._root.create_array(
             name,
@@ -64,12 +99,14 @@ class Writer:
             dtype=str if dtype == TEXT else dtype,
             chunks=tuple(chunks or bounded_chunks(shape, 64 if dtype == TEXT else dtype.itemsize)),
             compressors=None,  # computed floats barely shrink
+            chunk_key_encoding={"name": "default", "separator": "."},  # spares a folder for every block
             fill_value=np.nan if dtype.kind == "f" else None,  # a lost chunk must not read as zeros
             dimension_names=tuple(dimensions),
             attributes=_strict_json(plain(attrs)),
             config={"write_empty_chunks": True},
         )
-        return _Array(self._arrays[name])
+        is_plain = streamed and dtype != TEXT and isinstance(self._store, LocalStore)
+        return _Array(self._arrays[name], os.path.join(self._store.root, name) if is_plain else None)
 
     def finish(self, attrs: Attrs) -> None:
         for name, array in self._arrays.items():

@@ -16,9 +16,11 @@ from emstream.engine.executor import Executor, Job
 from emstream.engine.memory import Footprint
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays
+from emstream.options import WriteOptions, named
 from emstream.outputs.publishing.target import Location, Target
 from emstream.outputs.rows.fields import Field
-from emstream.outputs.rows.writers import RowWriter, open_rows, output_format
+from emstream.outputs.rows.writers import SINGLE_ARRAY_FORMATS, Extras, RowWriter, open_rows, output_format
+from emstream.sources.annotations import Metadata
 from emstream.sources.layout import Layout
 from emstream.sources.source import Source
 from emstream.workflows.shared.context import Context
@@ -42,12 +44,23 @@ class Output:
     def row_bytes(self) -> int:
         return sum(item.layout(self.layout).n_features * self.dtypes[item.name].itemsize for item in self.fields)
 
-    def held_by(self, out: Location) -> "Output":
-        """The flat formats hold only the first array."""
-        return replace(self, fields=self.fields[:1]) if output_format(out) in ("npy", "csv") else self
+    def written_to(self, out: Location | None, options: WriteOptions) -> "Output":
+        """With the arrays that the format holds, in the type that was asked for."""
+        fields = self.fields
+        if out is not None and output_format(out) in SINGLE_ARRAY_FORMATS:
+            fields = fields[:1]
+        if options.dtype is not None:
+            fields = [replace(item, dtype=options.dtype) if _is_measured(item) else item for item in fields]
+        return replace(self, fields=fields)
 
     def least_bytes(self, out: Location) -> int:
-        return self.layout.n_samples * self.held_by(out).row_bytes // (8 if output_format(out) == "csv" else 1)
+        """A digit and a comma may stand for eight bytes, and Parquet is compressed."""
+        return self.layout.n_samples * self.row_bytes // (8 if output_format(out) in ("csv", "parquet") else 1)
+
+
+def _is_measured(item: Field) -> bool:
+    """A class's label may be a float too, but is never rounded."""
+    return np.dtype(item.dtype).kind == "f" and item.name != "label"
 
 
 @dataclass(frozen=True)
@@ -56,17 +69,22 @@ class Producer:
     target: Target | None
     executor: Executor
     listener: Listener
+    like_input: bool = False
 
     def run(self, job: Job, blocks: Blocks, footprint: Footprint, size: int) -> Arrays:
         """The arrays, with rows and features flattened; none if they were written. `size` is the bytes gone through."""
         output = self.output
         if self.target is None:
             return _gathered(self._results(job, blocks, footprint, size), blocks.length)
-        with open_rows(self.target, output.fields, output.layout, blocks.size, output.attrs) as writer:
-            job = _Stored(job, writer) if writer.parallel else job
-            with closing(self._results(job, blocks, footprint, size)) as parts:
+        extras = Extras(output.source.metadata if output.source else Metadata, output.model, self.like_input)
+        with open_rows(self.target, output.fields, output.layout, blocks.size, output.attrs, extras) as writer:
+            # Where the format allows, each worker writes its own block while the others compute theirs.
+            workers_write = writer.threaded if self.executor.local else writer.parallel
+            with closing(
+                self._results(_Stored(job, writer) if workers_write else job, blocks, footprint, size)
+            ) as parts:
                 for block, arrays in parts:
-                    if not writer.parallel:
+                    if not workers_write:
                         writer.write(block.start, arrays)
         return {}
 
@@ -83,13 +101,14 @@ class Producer:
 
 @contextmanager
 def producing(output: Output, out: Location | None, context: Context, inputs: Sequence[str] = ()) -> Iterator[Producer]:
+    output = output.written_to(out, context.write)
+    if context.write.like_input and out is not None and output_format(out) in SINGLE_ARRAY_FORMATS:
+        context.say(f"This format has no place for what {named('like_input')} keeps. Write .nc, .h5 or .zarr for that.")
     size = 0 if out is None else output.least_bytes(out)
     with context.claim(out, inputs, size) as target, context.running() as (context, executor):
-        yield Producer(output, target, executor, context.listener)
+        yield Producer(output, target, executor, context.listener, context.write.like_input)
     if target is not None:
-        context.listener(
-            Written(target.location, tuple(output.held_by(target.location).dtypes), output.layout.n_samples)
-        )
+        context.listener(Written(target.location, tuple(output.dtypes), output.layout.n_samples))
 
 
 def _gathered(results: Iterator[tuple[slice, Arrays]], n: int) -> Arrays:

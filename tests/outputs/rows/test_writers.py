@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 from emstream.errors import InputError, RunError
 from emstream.outputs.containers import labels
 from emstream.outputs.publishing.target import claim
+from emstream.outputs.rows.columns import RowLabels
 from emstream.outputs.rows.csv_table import CsvTable
-from emstream.outputs.rows.fields import Placement
+from emstream.outputs.rows.placement import Placement
 from emstream.outputs.rows.writers import Field, open_rows, output_format, read_output_attrs
 from emstream.sources.layout import Axis, Features, Layout
 from tests.outputs.examples import GRID, NAMED, make_model, save, write_rows
@@ -122,7 +123,7 @@ def test_blocks_that_line_up_share_no_chunk(shape, block_rows):
 def test_flattened_labels_equal_a_repeated_array(size, repeats, start, length):
     expected = np.tile(np.repeat(np.arange(size), repeats), 3)
     rows = slice(start % len(expected), start % len(expected) + length)
-    np.testing.assert_array_equal(labels.FlattenedLabels(np.arange(size), repeats, len(expected))[rows], expected[rows])
+    np.testing.assert_array_equal(RowLabels(np.arange(size), (3, size, repeats), (1,))[rows], expected[rows])
 
 
 @pytest.mark.parametrize(("shape", "sample_axes"), [((30, 3), (0,)), ((3, 30), (1,)), ((3, 2, 12), (0, 2))])
@@ -244,5 +245,5 @@ def test_only_per_sample_outputs_have_output_attributes(tmp_path):
 def test_csv_shows_times_as_dates(tmp_path, units, counts, expected):
     layout = Layout((Axis("time", 2, np.array(counts), {"units": units}), Axis("feature", 2)))
     with open(tmp_path / "out.csv", "wb") as file:
-        CsvTable(file, "data", layout.features, layout).write(0, np.eye(2))
+        CsvTable(file, Field("data", float, like_input=True), layout).write(0, np.eye(2))
     assert [row[0] for row in read_csv(tmp_path / "out.csv")[1:]] == expected
