@@ -3,13 +3,13 @@
 In cluster m, z = W x + mean + e, with x ~ N(0, I) and e ~ N(0, Psi) diagonal.
 """
 
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.records import Record
+from emstream.models import packed
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Gaussians(Record, stored_as="Gaussians"):
     mean: Array  # (M, p)
     loadings: Array  # (M, k, p): W transposed
     noise: Array  # (M, p)
+    covariance: Array | None = None  # (M, pairs, p): the posterior's, of each feature's coefficients; see bayes.py
 
     @classmethod
     def single(cls, loadings: Array, noise: Array | float, mean: Array | float = 0.0) -> "Gaussians":
@@ -45,21 +46,37 @@ class Gaussians(Record, stored_as="Gaussians"):
         precision = (self.loadings / self.noise[:, None]) @ self.loadings.swapaxes(1, 2)
         return np.linalg.inv(precision + np.eye(self.shape[1]))
 
+    def certain(self) -> "Gaussians":
+        """With the parameters taken as known."""
+        return replace(self, covariance=None)
+
+    def parameter_variance(self, cluster: int, means: Array, covariances: Array) -> Array:
+        """(rows, p): what uncertain parameters add to each cell's variance, given the posterior of each row's x."""
+        _, k, p = self.shape
+        if self.covariance is None:
+            return np.zeros((len(means), p))
+        latent = np.concatenate([means, np.ones((len(means), 1))], axis=1)
+        second = latent[:, :, None] * latent[:, None, :]
+        second[:, :k, :k] += covariances
+        variance: Array = (packed.pack(second) * packed.multiplicity(k + 1)) @ self.covariance[cluster]
+        return variance
+
     def rescaled(self, factor: Array, offset: Array | float = 0.0) -> "Gaussians":
         """The distribution of z * factor + offset."""
-        return replace(
-            self, mean=self.mean * factor + offset, loadings=self.loadings * factor, noise=self.noise * factor**2
+        covariance = self.covariance
+        if covariance is not None and (factor != 1).any():
+            covariance = covariance * factor**2
+        return Gaussians(
+            self.weights, self.mean * factor + offset, self.loadings * factor, self.noise * factor**2, covariance
         )
+
+    def turned(self, turn: Array) -> "Gaussians":
+        """With the loadings turn @ loadings, for a (M, any, k) `turn`."""
+        covariance = None if self.covariance is None else packed.turned(self.covariance, turn)
+        return replace(self, loadings=turn @ self.loadings, covariance=covariance)
 
     def columns(self, chosen: Array) -> "Gaussians":
-        return replace(
-            self, mean=self.mean[:, chosen], loadings=self.loadings[..., chosen], noise=self.noise[:, chosen]
+        covariance = None if self.covariance is None else self.covariance[..., chosen]
+        return Gaussians(
+            self.weights, self.mean[:, chosen], self.loadings[..., chosen], self.noise[:, chosen], covariance
         )
-
-
-@functools.cache
-def pair_positions(size: int) -> Array:
-    """(size, size): where each entry of a symmetric matrix lies in its packed upper triangle."""
-    positions = np.zeros((size, size), np.intp)
-    positions[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-    return np.maximum(positions, positions.T)

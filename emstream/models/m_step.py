@@ -11,7 +11,8 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.blocks import split
-from emstream.models.gaussians import Gaussians, pair_positions
+from emstream.models import packed
+from emstream.models.gaussians import Gaussians
 from emstream.models.linalg import rotation_onto, symmetric_root
 from emstream.models.moments import divide
 from emstream.models.sufficient_statistics import SufficientStatistics
@@ -31,6 +32,10 @@ class Constraints:
     centred: bool  # whether there is a mean to fit
     noise_floor: Array | float
     least_squares: bool = False  # then the noise is not fitted
+
+    def free(self, k: int) -> int:
+        """How many of a feature's coefficients are fitted."""
+        return k + 1 if self.centred else k
 
     def pooled(self, errors: Array, counts: Array, previous: Array) -> Array:
         """(M, p) noise variances from squared errors and their counts."""
@@ -53,14 +58,39 @@ class Regression:
     latent_mean: Array  # (M, k)
     latent_covariance: Array  # (M, k, k)
 
+    @classmethod
+    def of(cls, fitted: Gaussians, sums: SufficientStatistics, constraints: Constraints) -> "Regression":
+        """Adds the clusters' weights and the moments of x to the features' fitted parameters."""
+        clusters, k, _ = fitted.shape
+        weights = sums.cluster_weights
+        second = np.where(weights[:, None, None] > 0, divide(sums.latent, weights[:, None, None]), np.eye(k + 1))
+        mean = second[:, :k, k] if constraints.centred else np.zeros((clusters, k))
+        covariance = second[:, :k, :k] - mean[:, :, None] * mean[:, None, :]
+        return cls(replace(fitted, weights=weights / weights.sum()), mean, covariance)
+
     def two_stage(self) -> Gaussians:
         fitted = self.gaussians
         return replace(fitted, mean=fitted.mean + np.einsum("mk,mkp->mp", self.latent_mean, fitted.loadings))
 
     def expanded(self, previous: Gaussians) -> Gaussians:
         """W is only defined up to rotation, so it is turned onto its predecessor: steps can then be compared."""
-        loadings = symmetric_root(self.latent_covariance) @ self.gaussians.loadings
-        return replace(self.two_stage(), loadings=rotation_onto(loadings, previous.loadings) @ loadings)
+        root = symmetric_root(self.latent_covariance)
+        loadings = root @ self.gaussians.loadings
+        rotation = rotation_onto(loadings, previous.loadings)
+        return replace(self.two_stage(), loadings=rotation @ loadings, covariance=self._folded(rotation @ root))
+
+    def _folded(self, turn: Array) -> Array | None:
+        """The parameters' covariance, once the loadings are turned and the mean of x is in the mean."""
+        if self.gaussians.covariance is None:
+            return None
+        clusters, k, _ = self.gaussians.shape
+        folded = np.empty_like(self.gaussians.covariance)
+        for m in range(clusters):
+            fold = np.eye(k + 1)
+            fold[:k, :k] = turn[m]
+            fold[k, :k] = self.latent_mean[m]
+            folded[m] = packed.transformed(self.gaussians.covariance[m], fold)
+        return folded
 
 
 def m_step(
@@ -70,7 +100,7 @@ def m_step(
     clusters, k, p = current.shape
     coefficients = current.coefficients
     errors, counts = np.empty((2, clusters, p))
-    free = slice(0, k + 1 if constraints.centred else k)
+    free = slice(0, constraints.free(k))
     features_at_once = p if sums.by_feature is None else max(_SOLVE_CELLS // (clusters * (k + 1) ** 2), 1)
     for span in split(slice(0, p), features_at_once):
         normal = _normal_matrices(sums, span)
@@ -81,13 +111,7 @@ def m_step(
         errors[:, span] = sums.squares[:, span] - (fitted * (2 * cross - _apply(normal, fitted))).sum(axis=1)
         counts[:, span] = normal[..., k, k]
     noise = current.noise if constraints.least_squares else constraints.pooled(errors, counts, current.noise)
-    weights = sums.cluster_weights
-    second = np.where(weights[:, None, None] > 0, divide(sums.latent, weights[:, None, None]), np.eye(k + 1))
-    mean = second[:, :k, k] if constraints.centred else np.zeros((clusters, k))
-    covariance = second[:, :k, :k] - mean[:, :, None] * mean[:, None, :]
-    return Regression(
-        Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise), mean, covariance
-    )
+    return Regression.of(Gaussians(current.weights, coefficients[:, k], coefficients[:, :k], noise), sums, constraints)
 
 
 def _normal_matrices(sums: SufficientStatistics, span: slice) -> Array:
@@ -95,7 +119,7 @@ def _normal_matrices(sums: SufficientStatistics, span: slice) -> Array:
     shared = np.zeros_like(sums.latent) if sums.shared is None else sums.shared
     if sums.by_feature is None:
         return shared[:, None]
-    own: Array = sums.by_feature[..., span].swapaxes(1, 2)[..., pair_positions(shared.shape[1])]
+    own: Array = sums.by_feature[..., span].swapaxes(1, 2)[..., packed.pair_positions(shared.shape[1])]
     own += shared[:, None]
     return own
 

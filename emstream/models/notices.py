@@ -7,7 +7,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.models.solution import Solution
-from emstream.options import named
+from emstream.options import FitOptions, named
 from emstream.text import counted, listed
 
 APPROXIMATE = "This is an online estimate, so it is approximate. `emstream check` measures by how much."
@@ -40,7 +40,8 @@ def convergence_message(model: Model) -> str:
     )
 
 
-def fit_notices(solutions: Sequence[Solution], model: Model, tol: float) -> Iterator[str]:
+def fit_notices(solutions: Sequence[Solution], model: Model, options: FitOptions | float) -> Iterator[str]:
+    tol = options.tol if isinstance(options, FitOptions) else options
     yield from _of_the_data(model)
     yield from _of_the_fit(solutions, model)
     report = model.report

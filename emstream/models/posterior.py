@@ -6,7 +6,8 @@ In cluster m, z = W x + mean + e, with x ~ N(0, I) and e ~ N(0, Psi) diagonal. W
     -2 log p(z[O]) = sum over O of log(2 pi psi) + log|P| + r' Psi[O]^-1 r - b' P^-1 b
 
 (Tipping and Bishop 1999, section 3; Ghahramani and Hinton 1996). Taking the mean as one more column of W makes every
-sum over O a product of the mask with the pairs of those k + 1 columns.
+sum over O a product of the mask with the pairs of those k + 1 columns. Where the parameters are uncertain,
+those pairs are their expectations, and the log density becomes a lower bound.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from emstream.arrays import Array, Scratch
 from emstream.engine.dataset import NotFinite, Tile
 from emstream.errors import RunError
 from emstream.models.centring import centre_densely
-from emstream.models.gaussians import Gaussians, pair_positions
+from emstream.models.gaussians import Gaussians
+from emstream.models.packed import pair_positions, summed
 from emstream.options import named
 
 # The precision of a least-squares row's coordinates before its cells are seen, relative to that after. It picks the
@@ -92,7 +94,10 @@ class Inference:
         first, second = np.triu_indices(coefficients.shape[1])
         pairs = np.empty((len(noise), len(first) + 1, noise.shape[1]), self.shift.dtype)
         for position, (i, j) in enumerate(zip(first, second, strict=True)):
-            pairs[:, position] = coefficients[:, i] * coefficients[:, j] / noise
+            product = coefficients[:, i] * coefficients[:, j]
+            if self.gaussians.covariance is not None:
+                product += self.gaussians.covariance[:, position]
+            pairs[:, position] = product / noise
         pairs[:, -1] = np.log(2 * np.pi * noise)
         return pairs.reshape(-1, noise.shape[1])
 
@@ -100,6 +105,8 @@ class Inference:
     def _complete(self) -> _Pattern:
         coefficients, noise = self.gaussians.coefficients, self.gaussians.noise
         sums = (coefficients / noise[:, None]) @ coefficients.swapaxes(1, 2)
+        if self.gaussians.covariance is not None:
+            sums += summed(self.gaussians.covariance, 1 / noise)
         return self._invert(sums[:, None], np.log(2 * np.pi * noise).sum(axis=1, keepdims=True))
 
     @cached_property

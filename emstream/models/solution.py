@@ -7,8 +7,9 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.records import Record
+from emstream.models import packed
 from emstream.models.gaussians import Gaussians
-from emstream.models.linalg import principal_axes
+from emstream.models.linalg import principal_axes, rotation_onto
 from emstream.models.scaling import Scaling
 
 # float64 sums resolve variances down to about this share of the total. Smaller eigenvalues are reported as zero, and
@@ -46,6 +47,10 @@ class Solution(Record, stored_as="Solution", former_fields={"frame": "scaling"})
     spare: Array | None = None
     floored: Array | None = None  # (M, p) noise variances that rest on their floor
     reseeds: int = 0  # clusters that were started again
+    missing: str = "likelihood"  # how gaps were fitted: that, "bayes" or "least-squares"
+    overfitted: Array | None = None  # live features that are seen too seldom for maximum likelihood, the worst first
+    untied: Array | None = None  # live features that share too few rows with the rest to be related to them
+    raced: bool = False  # whether several starts could be tried
 
     def progress(self) -> tuple[float, float]:
         return self.residual, self.log_likelihood
@@ -92,7 +97,13 @@ def from_gaussians(scaling: Scaling, gaussians: Gaussians, solver: str, converge
     axes = np.take_along_axis(axes, order[..., None], 1)
     rotated = replace(gaussians, loadings=np.sqrt(signal)[..., None] * axes)
     total = np.maximum(gaussians.variance.sum(axis=1), variances.sum(axis=1))
-    return Solution(scaling, rotated, axes, variances, total, solver, converged, residual, math.nan)
+    missing = "likelihood"
+    if gaussians.covariance is not None:
+        covariance = packed.turned(gaussians.covariance, rotation_onto(gaussians.loadings, rotated.loadings))
+        rotated = replace(rotated, covariance=covariance)
+        total += packed.diagonals(covariance)[:, :-1].sum(axis=(1, 2))  # signal that the data cannot place
+        missing = "bayes"
+    return Solution(scaling, rotated, axes, variances, total, solver, converged, residual, math.nan, missing=missing)
 
 
 def from_least_squares(
@@ -104,6 +115,7 @@ def from_least_squares(
     total = variances.sum() + error
     noise = max(error / max(scaling.observed_share.sum() - k, 1), _NOISE_FLOOR * (total or 1.0))
     gaussians = Gaussians.single(np.sqrt(np.maximum(variances - noise, 0))[:, None] * axes, noise, fitted.mean)
-    return Solution(
+    solution = Solution(
         scaling, gaussians, axes[None], variances[None], np.array([total]), solver, converged, residual, math.nan
     )
+    return replace(solution, missing="least-squares")

@@ -8,8 +8,11 @@ column of `by_feature` from the others.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from emstream.arrays import Array
 from emstream.engine.statistics import Sums
+from emstream.models.packed import pack
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,17 @@ class SufficientStatistics(Sums, stored_as="Expectations"):
     squares: Array  # (M, p)
     shared: Array | None = None  # (M, k + 1, k + 1)
     by_feature: Array | None = None  # (M, pairs, p): upper triangles
+    certain_log_likelihood: float | None = None  # with uncertain parameters taken as known, if that was asked for
+    residual_products: Array | None = None  # (s, p): spare directions times the scatter of the residuals
+    hidden_overlap: Array | None = None  # (s, s): how far gaps let those directions pass for the loadings
 
     @property
     def cluster_weights(self) -> Array:
         return self.latent[:, -1, -1]
+
+    def normal(self, cluster: int, span: slice) -> Array:
+        """(pairs, features): the packed matrices of some features' normal equations."""
+        shared = np.zeros_like(self.latent) if self.shared is None else self.shared
+        own = np.zeros(span.stop - span.start) if self.by_feature is None else self.by_feature[cluster, :, span]
+        normal: Array = own + pack(shared[cluster])[:, None]
+        return normal

@@ -7,6 +7,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.errors import InputError
+from emstream.models.bayes import PriorUnits
 from emstream.models.gaussians import Gaussians
 from emstream.models.m_step import Constraints
 from emstream.models.moments import Moments
@@ -51,6 +52,7 @@ class Problem:
     label: int | None = None  # fit only the rows of this class
     pooled: Moments | None = None  # of all classes, which share one scale
     lenient: bool = False  # a sample or a first batch, which may hold too little for k
+    by_features: bool = False  # whether passes go over blocks of features, with the basis on the samples' side
 
     @property
     def isotropic(self) -> bool:
@@ -109,6 +111,9 @@ class Problem:
             floor = FACTOR_FLOOR * variance
         shared = not self.isotropic and self.options.noise == "shared"
         return Constraints(self.isotropic, shared, scaling.centred, floor, self.options.missing == "least-squares")
+
+    def prior_units(self, scaling: Scaling) -> PriorUnits:
+        return PriorUnits.of(scaling, by_spread=self.options.standardize or not self.isotropic)
 
     def single_suffices(self, steepness: float) -> bool:
         """Whether float32 products stay well inside the tolerance, given total variance over the least that matters."""

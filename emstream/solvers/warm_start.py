@@ -19,7 +19,10 @@ _SAME_WEIGHT = 1e-12  # relative rounding in a sum of weights
 def earlier_model_of(solution: Solution) -> EarlierModel:
     scaling = solution.scaling
     raw = solution.gaussians.rescaled(1 / scaling.gain, scaling.origin)
-    gaussians = Gaussians(raw.weights, scaling.widen(raw.mean), scaling.widen(raw.loadings), scaling.widen(raw.noise))
+    covariance = None if raw.covariance is None else scaling.widen(raw.covariance)
+    gaussians = Gaussians(
+        raw.weights, scaling.widen(raw.mean), scaling.widen(raw.loadings), scaling.widen(raw.noise), covariance
+    )
     factor = np.sqrt(solution.variances[0])[:, None] * solution.axes[0]
     factor = factor if solution.spare is None else np.vstack([factor, solution.spare])
     axes = np.vstack([solution.axes[0], factor[len(solution.axes[0]) :]])

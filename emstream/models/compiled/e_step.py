@@ -10,7 +10,7 @@ from emstream.engine.dataset import NotFinite, Tile
 from emstream.models.compiled.dense import DenseRows, Projections, Strips
 from emstream.models.compiled.loading import library
 from emstream.models.compiled.masks import Mask
-from emstream.models.gaussians import pair_positions
+from emstream.models.packed import pair_positions
 from emstream.models.posterior import Inference
 from emstream.models.sufficient_statistics import SufficientStatistics
 
