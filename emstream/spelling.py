@@ -7,6 +7,8 @@ for a program's own use. Whoever shows the text picks one. The rest, which may q
 from enum import IntEnum
 from typing import Self
 
+from emstream.redaction import redact_text
+
 _AROUND, _BETWEEN = "\ufdd0", "\ufdd1"
 
 
@@ -24,12 +26,12 @@ def alternatives(command: str, python: str, job: str) -> str:
 
 
 class Message(str):
-    """Text in one caller's spelling, which remembers the others."""
+    """Text in one caller's spelling, which remembers the others. No credentials get through."""
 
     _marked: str
 
     def __new__(cls, text: str, caller: Caller = Caller.COMMAND) -> Self:
-        marked = text._marked if isinstance(text, Message) else text
+        marked = redact_text(unspelled(text))
         pieces = marked.split(_AROUND)
         for place in range(1, len(pieces), 2):
             spellings = pieces[place].split(_BETWEEN)

@@ -1,13 +1,12 @@
 """From the solutions, one for each class, to the model that users see: full width, fixed signs, divisor n - 1."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.preparation import Preparation
-from emstream.models.linalg import signs, varimax
+from emstream.models.linalg import signs
 from emstream.models.model import FitReport, Model
 from emstream.models.moments import divide, widen
 from emstream.models.scaling import Scaling
@@ -69,9 +68,6 @@ def _cluster_arrays(solution: Solution, pooled: Scaling, k: int, options: FitOpt
     noise[:, scaling.live] = gaussians.noise
     flips = signs(solution.axes)[..., None]
     loadings = gaussians.loadings * flips
-    if options.rotation:
-        loadings = np.stack([varimax(each) for each in loadings])
-        loadings *= signs(loadings)[..., None]
     return {
         "weights": weight * gaussians.weights,
         "mean": mean,
@@ -91,21 +87,3 @@ def _padded(values: Array, k: int) -> Array:
 def unbiasing(weight: float) -> float:
     """What turns divisor n into n - 1."""
     return weight / (weight - 1) if weight > 1 else 1.0
-
-
-def with_signs_of(model: Model, previous: Model) -> Model:
-    """Each component, and each row of loadings, points the way that its counterpart in `previous` does."""
-    if model.n_clusters != previous.n_clusters or model.n_features != previous.n_features:
-        return model
-
-    def turned(rows: Array, earlier: Array) -> Array:
-        k = min(rows.shape[1], earlier.shape[1])
-        flips = np.ones(rows.shape[:2])
-        flips[:, :k] = np.where(np.einsum("mkp,mkp->mk", rows[:, :k], earlier[:, :k]) < 0, -1.0, 1.0)
-        result: Array = rows * flips[..., None] + 0.0
-        return result
-
-    guide = previous.loadings if model.rotation else previous.components
-    return replace(
-        model, components=turned(model.components, previous.components), loadings=turned(model.loadings, guide)
-    )

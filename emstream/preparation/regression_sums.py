@@ -64,32 +64,41 @@ class RegressionSurvey:
 
     def __call__(self, tile: Tile, scratch: Scratch) -> RegressionSums:
         assert tile.rows is not None
-        weights = np.ones(len(tile)) if tile.weights is None else tile.weights
-        group_of, covariates = self.design.of(tile.rows, weights > 0)
-        cells = scratch.take("regression.cells", tile.values.shape, np.float64)
-        cells[...] = tile.dense().values
-        observed = _zero_the_gaps(cells, scratch)
-
-        terms = np.column_stack([weights, covariates * weights[:, None]])
-        first, second = np.triu_indices(self.width)
-        products = (terms[:, 1 + first] * covariates[:, second]).T @ observed
-        groups = tuple(np.unique(group_of).tolist())
-        members = [_run_or_list(np.flatnonzero(group_of == group)) for group in groups]
-        design = DesignSums(ByGroup(groups, tuple(terms[rows].T @ observed[rows] for rows in members)), products)
-        values = ByGroup(groups, tuple(weights[rows] @ cells[rows] for rows in members))
-        if not all(np.isfinite(each).all() for each in values.sums):
-            raise NotFinite
-        sums = RegressionSums(values, terms[:, 1:].T @ cells)
-        return replace(sums, by_feature=design) if observed.shape[1] == cells.shape[1] else replace(sums, shared=design)
+        group_of, covariates = self.design.of(tile.rows, np.ones(len(tile), bool))
+        return regression_sums(tile, group_of, covariates, scratch)
 
     def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int]) -> Footprint:
-        c, p = self.width, shape[1]
-        per_group, overall = 8 * p * (2 + c), 8 * p * (c + c * (c + 1) // 2)
-        return Footprint(
-            worker=26 * rows * p + min(rows, self.n_groups) * per_group + overall,
-            result=self.n_groups * per_group + overall,
-            step=16 * p * (self.n_groups + c) + 64 * _SOLVE_CELLS,
-        )
+        return regression_footprint(rows, shape[1], self.n_groups, self.width)
+
+
+def regression_sums(tile: Tile, group_of: Array, covariates: Array, scratch: Scratch) -> RegressionSums:
+    """Of a tile whose rows have these groups and these (rows, c) covariates."""
+    weights = np.ones(len(tile)) if tile.weights is None else tile.weights
+    cells = scratch.take("regression.cells", tile.values.shape, np.float64)
+    cells[...] = tile.dense().values
+    observed = _zero_the_gaps(cells, scratch)
+
+    terms = np.column_stack([weights, covariates * weights[:, None]])
+    first, second = np.triu_indices(covariates.shape[1])
+    products = (terms[:, 1 + first] * covariates[:, second]).T @ observed
+    groups = tuple(np.unique(group_of).tolist())
+    members = [_run_or_list(np.flatnonzero(group_of == group)) for group in groups]
+    design = DesignSums(ByGroup(groups, tuple(terms[rows].T @ observed[rows] for rows in members)), products)
+    values = ByGroup(groups, tuple(weights[rows] @ cells[rows] for rows in members))
+    if not all(np.isfinite(each).all() for each in values.sums):
+        raise NotFinite
+    sums = RegressionSums(values, terms[:, 1:].T @ cells)
+    return replace(sums, by_feature=design) if observed.shape[1] == cells.shape[1] else replace(sums, shared=design)
+
+
+def regression_footprint(rows: int, p: int, n_groups: int, c: int) -> Footprint:
+    """Of those sums with gaps, for tiles of so many rows, and of solving them."""
+    per_group, overall = 8 * p * (2 + c), 8 * p * (c + c * (c + 1) // 2)
+    return Footprint(
+        worker=26 * rows * p + min(rows, n_groups) * per_group + overall,
+        result=n_groups * per_group + overall,
+        step=16 * p * (n_groups + c) + 64 * min(_SOLVE_CELLS, p * (n_groups + c) * (1 + c)),
+    )
 
 
 def _zero_the_gaps(cells: Array, scratch: Scratch) -> Array:

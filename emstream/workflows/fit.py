@@ -1,8 +1,9 @@
 """Fitting: from data and options to a model, by way of a plan, the driver and perhaps a checkpoint."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,11 @@ from emstream.errors import InputError
 from emstream.models.assembly import assemble
 from emstream.models.model import FitReport, Model
 from emstream.models.notices import fit_notices, floored_features
+from emstream.models.rotation import with_varimax
 from emstream.options import FitOptions, named, with_defaults_of
 from emstream.outputs.model_file.files import write_model
 from emstream.outputs.publishing.target import Location
+from emstream.outputs.rows.writers import output_format
 from emstream.solvers.classes import ClassSolutions
 from emstream.solvers.planning import first_stage, plan, pose
 from emstream.solvers.problem import Problem
@@ -30,23 +33,51 @@ from emstream.sources.matching import disagreement
 from emstream.sources.source import Source
 from emstream.spelling import Message
 from emstream.text import counted
+from emstream.workflows.apply import transform
 from emstream.workflows.shared.companions import Inputs, files_named, gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.learning import AfterLearning, is_learning, learn
 from emstream.workflows.shared.provenance import ARRAY_OPTIONS, provenance
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 from emstream.workflows.shared.resuming import checkpoint_for, holding, resumed, saved_run
+from emstream.workflows.shared.weightless import with_weightless_features
 
 
-def fit(data: object, options: FitOptions, context: Context, out: Location | None = None) -> Model:
-    """The model, also written to `out` if that is given. One that has not converged is marked, not refused."""
-    _require_apart(out, context.resources.checkpoint)
-    with opened(data, context) as source, ExitStack() as written:
-        with context.claim(out, (*source.paths, *files_named(options)), model_bytes(source, options)) as target:
-            model = written.enter_context(fitting(source, options, context))
+def fit(
+    data: object, options: FitOptions, context: Context, out: Location | None = None, scores: Location | None = None
+) -> Model:
+    """The model, also written to `out` if that is given, and then its `scores`.
+
+    A model that has not converged is marked, not refused.
+    """
+    _require_apart({named("checkpoint"): context.resources.checkpoint, named("scores"): scores, "the model": out})
+    with opened(data, context) as source, ExitStack() as stack:
+        protected = (*source.paths, *files_named(options))
+        if scores is not None:
+            _require_room_for_scores(scores, options, context.protecting(*protected))
+        with context.claim(out, protected, model_bytes(source, options)) as target:
+            context, _ = stack.enter_context(context.running())
+            if scores is not None:
+                stack.enter_context(unchanged(source))
+            model = stack.enter_context(fitting(source, options, context))
             if target is not None:
                 write_model(model, target)
+        if scores is not None:
+            transform(model, source, context.protecting(*protected), scores)
         return model
+
+
+class _Claimed(Exception):
+    """Leaves a claim without publishing anything."""
+
+
+def _require_room_for_scores(scores: Location, options: FitOptions, context: Context) -> None:
+    """A fault should show before the fit, and not after it."""
+    if options.k == 0:
+        raise InputError(f"{named('scores')} needs components, but {named('k')} is 0. Raise it, or drop the scores.")
+    output_format(scores)
+    with suppress(_Claimed), context.claim(scores):
+        raise _Claimed
 
 
 @contextmanager
@@ -99,8 +130,9 @@ def _fitted(
         if saved is not None and not is_learning(saved):
             run = resumed(saved, driver, problem)
         run = driver.finish(run, problem, options.max_passes)
-    model = _model_of(run, driver.passes(run), problem, inputs, past)
-    inputs.require_specified(model.feature_count)
+        model = _model_of(run, driver.passes(run), problem, inputs, past)
+        inputs.require_specified(model.feature_count)
+        model = with_weightless_features(model, driver)
     for notice in model.report.notices:
         context.say(notice)
     return replace(model, provenance=provenance(source, options, context.read)), checkpoint
@@ -113,11 +145,13 @@ def model_bytes(source: Source, options: FitOptions) -> int:
     return size if size <= allowed_memory() else 0
 
 
-def _require_apart(out: Location | None, checkpoint: Location | None) -> None:
-    if out is not None and checkpoint is not None and Path(checkpoint).resolve().is_relative_to(Path(out).resolve()):
-        raise InputError(
-            f"{named('checkpoint')} {checkpoint} is the output, or lies inside it. Give it a path of its own."
-        )
+def _require_apart(written: dict[str, Location | None]) -> None:
+    places = {name: Path(place).resolve() for name, place in written.items() if place is not None}
+    for (name, inner), (other, outer) in itertools.permutations(places.items(), 2):
+        if inner.is_relative_to(outer):
+            raise InputError(
+                f"{name} {written[name]} is the same path as {other}, or lies inside it. Give it a path of its own."
+            )
 
 
 def pose_problem(inputs: Inputs, options: FitOptions, budget: Budget, lenient: bool = False) -> Problem:
@@ -181,6 +215,7 @@ def _model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: M
     model = replace(model, feature_weight=inputs.feature_weight, classes=inputs.classes, report=report)
     notices = (*preparation.notices, *fit_notices(solutions, model, problem.options.tol))
     report = replace(report, notices=tuple(map(Message, notices)))
+    model = with_varimax(model) if problem.options.rotation and model.n_components else model
     if (gap_share := preparation.setting("mean_filling")) is not None:
         return replace(model, missing="mean", report=replace(report, missing_fraction=gap_share))
     return replace(model, report=report)

@@ -20,16 +20,18 @@ _model_output = options.output_option("MODEL", "The model file: HDF5, or Zarr if
 
 @command("""
     emstream fit frames.h5 -k 10 -o model.h5
-    emstream fit 'sst_*.nc' -k 0.9 --feature-weight coslat -o eofs.h5
-    emstream fit cells.h5ad -k 50 --normalize-total 1e4 --log1p --memory 1GiB -o model.h5
+    emstream fit 'sst_*.nc' -k 5 --anomalies month --detrend --feature-weight coslat -o eofs.nc --scores pcs.nc
+    emstream fit cells.h5ad -k 50 --normalize-total median --log1p --top-variable 2000 -o model.h5
     emstream fit frames.zarr -k 4 --model mppca --clusters 12 --workers 8 -o mixture.h5
 """)
 @options.data_argument
 @_model_output
+@options.option("Options", "--scores OUT", options.PATH, "Also write each row's scores, as `transform` would.")
 @options.fit_options
+@options.from_table("dtype")
 @options.pass_options
 @options.overwrite_option
-def fit(data: tuple[str, ...], output: str, **given: Any) -> int:
+def fit(data: tuple[str, ...], output: str, scores: str | None, **given: Any) -> int:
     """Fit a model, and print its eigenvalues.
 
     DATA is a path, URL or glob; several are joined along the samples. Gaps (NaN) need no option. An ARRAY is a name
@@ -41,7 +43,7 @@ def fit(data: tuple[str, ...], output: str, **given: Any) -> int:
     with invoked(given) as run:
         from emstream.workflows.fit import fit
 
-        return _finish(run, fit(list(data), wanted, run.context, output), output)
+        return _finish(run, fit(list(data), wanted, run.context, output, scores), output)
 
 
 @command("emstream update model.h5 today.h5 -o model2.h5")

@@ -74,4 +74,5 @@ def reserved_names() -> set[str]:
         "noise_variance": noise_entry(ModelKind.FA, "shared", False),
     }
     entries |= dict(step_array(kind, field) for kind in STEPS for field in kind.arrays)
-    return {name for key, entry in entries.items() for name in (key, entry.map_name or key, *entry.dimensions)}
+    names = {name for key, entry in entries.items() for name in (key, entry.map_name or key, *entry.dimensions)}
+    return names | {"regression_maps", "correlation_maps"}

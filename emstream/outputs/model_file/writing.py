@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array
+from emstream.models.maps import correlation_maps, regression_maps
 from emstream.models.model import Model
 from emstream.options import ReadOptions, options_in
 from emstream.outputs.containers.groups import CONTENTS, GroupWriter, plain, storable
@@ -21,7 +22,7 @@ _FIRST_STEPS = {"missing_value": None, "normalize_total": None, "log1p": False} 
 
 
 def store(model: Model, group: GroupWriter) -> None:
-    grid = FeatureGrid(group, model.features)
+    grid = FeatureGrid(group, model.features, not any(step.changes_units for step in model.preprocessing.steps))
     set_aside = np.isnan(model.mean[0])
     for name, entry, values in _arrays(model):
         if "cluster" in entry.dimensions and not model.is_mixture:
@@ -29,9 +30,13 @@ def store(model: Model, group: GroupWriter) -> None:
         names = [dimension for dimension in entry.dimensions if model.is_mixture or dimension != "cluster"]
         dimensions = dict(zip(names, values.shape, strict=True))
         put(group, name, dimensions, values, {})
-        # Isotropic loadings are only the components, rescaled.
-        if entry.map_name and grid.wants_maps and not (name == "loadings" and model.isotropic):
+        # Unrotated isotropic loadings are only the components, rescaled.
+        if entry.map_name and grid.wants_maps and not (name == "loadings" and model.isotropic and not model.rotation):
             grid.put_map(entry.map_name, dimensions, values, set_aside)
+    if not model.is_mixture and model.n_components:
+        dimensions = {"component": model.n_components, "feature": model.n_features}
+        grid.put_map("regression_maps", dimensions, regression := regression_maps(model), set_aside)
+        grid.put_map("correlation_maps", dimensions, correlation_maps(model, regression), set_aside)
     group.finish(_attrs(model, grid.description))
 
 
