@@ -213,7 +213,7 @@ def _model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: M
     model = assemble(solutions, scaling, problem.options, preparation.unbound(), features, report)
     report = replace(report, heywood=floored_features(solutions, model))
     model = replace(model, feature_weight=inputs.feature_weight, classes=inputs.classes, report=report)
-    notices = (*preparation.notices, *fit_notices(solutions, model, problem.options.tol))
+    notices = (*preparation.notices, *fit_notices(solutions, model, problem.options))
     report = replace(report, notices=tuple(map(Message, notices)))
     model = with_varimax(model) if problem.options.rotation and model.n_components else model
     if (gap_share := preparation.setting("mean_filling")) is not None:
