@@ -1,7 +1,7 @@
 """Array types, sizes in whole units, and buffers that a thread reuses from block to block."""
 
 import math
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array; SciPy is imported only for sparse data
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 class Vector(Protocol):
@@ -18,6 +18,15 @@ class Vector(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, index: slice, /) -> Array: ...
+
+
+class FileRows(NamedTuple):
+    """Whole rows that lie end to end in an open file, for a kernel that reads them itself."""
+
+    descriptor: int
+    offset: int
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -43,6 +52,6 @@ class Scratch:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
-            raw = np.empty(size + _CACHE_LINE, np.uint8)
-            self._buffers[name] = raw[-raw.ctypes.data % _CACHE_LINE :]
+            raw = np.empty(size + CACHE_LINE, np.uint8)
+            self._buffers[name] = raw[-raw.ctypes.data % CACHE_LINE :]
         return self._buffers[name][:size].view(dtype).reshape(shape)

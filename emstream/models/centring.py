@@ -8,7 +8,7 @@ from emstream.arrays import Array, Matrix, Scratch, is_sparse
 from emstream.engine.dataset import NotFinite, Tile
 from emstream.models.compiled import sparse
 from emstream.models.compiled.loading import enabled
-from emstream.models.moments import ColumnSums
+from emstream.models.moments import ColumnSums, faint_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +34,16 @@ class DenseCentred:
             squares = np.einsum("ij,ij->j", cells, cells)
         else:
             squares = np.einsum("i,ij,ij->j", weights.astype(cells.dtype), cells, cells)
+        faint = faint_columns(squares, lambda columns: cells.any(axis=0)[columns])
         if self.observed is None:
-            return ColumnSums(len(cells), len(cells) if weights is None else weights.sum(), sums, squares)
+            return ColumnSums(len(cells), len(cells) if weights is None else weights.sum(), sums, squares, faint=faint)
         occupied = self.observed.any(axis=1)
         rows = int(occupied.sum())
         absent = rows - self.observed.view(np.uint8).sum(axis=0, dtype=np.int32)
         if weights is None:
-            return ColumnSums(rows, rows, sums, squares, absent, absent)
+            return ColumnSums(rows, rows, sums, squares, absent, absent, faint)
         lost = np.einsum("i,ij->j", weights * occupied, ~self.observed)
-        return ColumnSums(rows, weights[occupied].sum(), sums, squares, absent, lost)
+        return ColumnSums(rows, weights[occupied].sum(), sums, squares, absent, lost, faint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +71,16 @@ class SparseCentred:
         zeros = np.where(stored < rows, weight - stored_weight, 0)
         sums = sums - zeros * shift
         squares = squares + zeros * shift**2
+        faint = faint_columns(squares, lambda columns: sums[columns] != 0)
         if self.gaps is None:
-            return ColumnSums(rows, weight, sums, squares)
+            return ColumnSums(rows, weight, sums, squares, faint=faint)
         columns = self.matrix.indices[self.gaps]
         gap_rows = np.searchsorted(self.matrix.indptr, self.gaps, "right") - 1
         occupied = np.bincount(gap_rows, minlength=rows) < p
         weights = np.where(occupied, 1.0 if self.weights is None else self.weights, 0.0)
         absent = np.bincount(columns[occupied[gap_rows]], minlength=p)
         lost = np.bincount(columns, weights[gap_rows], p)
-        return ColumnSums(int(occupied.sum()), weights.sum(), sums, squares, absent, lost)
+        return ColumnSums(int(occupied.sum()), weights.sum(), sums, squares, absent, lost, faint)
 
     def _stored_sums(self) -> Array:
         """(4, p): the count and weight of each column's stored values, their deviations from the shift, and squares."""

@@ -7,6 +7,7 @@ import numpy as np
 from emstream.arrays import Array
 
 _INDEPENDENT = 1e-10  # eigenvalue of a Gram matrix of unit rows below which a direction is only rounding
+_SAFE_NORM = 1e100
 
 
 def falling_eigenpairs(symmetric: Array) -> tuple[Array, Array]:
@@ -15,7 +16,14 @@ def falling_eigenpairs(symmetric: Array) -> tuple[Array, Array]:
 
 
 def row_norms(vectors: Array) -> Array:
-    norms: Array = np.sqrt(np.einsum("...j,...j->...", vectors, vectors))
+    """Rows whose squares underflow or overflow are scaled first."""
+    with np.errstate(over="ignore", under="ignore"):
+        norms: Array = np.sqrt(np.einsum("...j,...j->...", vectors, vectors))
+        if ((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM)).all():
+            return norms
+        exponents = np.frexp(np.abs(vectors).max(axis=-1, initial=0.0))[1]
+        scaled = np.ldexp(vectors, -exponents[..., None])
+        norms = np.ldexp(np.sqrt(np.einsum("...j,...j->...", scaled, scaled)), exponents)
     return norms
 
 
@@ -34,7 +42,10 @@ def orthonormal_beyond(vectors: Array, basis: Array) -> Array:
     for _ in range(2):
         before = row_norms(vectors)
         vectors = vectors - (vectors @ basis.T) @ basis
-        vectors = vectors[row_norms(vectors) > _INDEPENDENT * before]
+        after = row_norms(vectors)
+        kept = after > _INDEPENDENT * before
+        vectors = vectors[kept]
+        vectors /= after[kept, None]
         vectors = orthonormaliser(vectors) @ vectors
     return vectors
 

@@ -1,5 +1,6 @@
-"""Each feature's count, mean and variance."""
+"""Each feature's count, mean and variance, and the one rule that says which features are constant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,9 +8,18 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.engine.statistics import Sums
+from emstream.errors import InputError
 
 EPSILON = float(np.finfo(np.float64).eps)
 _SHIFT_BITS = 6
+_LAST_BITS = 4 * EPSILON  # a deviation of this share of the mean is rounding
+_LEAST_VARIANCE = 1e-270  # of the widest feature, so that whatever matters beside it is a normal float64
+
+# Residue is what rounding leaves when a constant is subtracted from itself, as by detrending. Against the largest
+# deviation it lies between these two shares: less than the first is too small to be the rounding of such numbers.
+_RESIDUE_SHARES = (1e-20, 1e-12)
+_LARGEST_RESIDUE = 1e-10  # or one feature in huge units would make residue of ordinary ones
+_RESIDUE_GULF = 1e-8  # its share of the least other deviation: features that fade by degrees are data
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +32,7 @@ class ColumnSums(Sums, stored_as="ColumnSums"):
     squares: Array
     gaps: Array | None = None  # how many in each column
     gap_weight: Array | None = None
+    faint: Array | None = None  # not zero where squares have underflowed
 
     def moments(self, shift: Array) -> "Moments":
         gaps = np.zeros(len(shift)) if self.gaps is None else self.gaps
@@ -29,9 +40,17 @@ class ColumnSums(Sums, stored_as="ColumnSums"):
         count = np.where(gaps < self.rows, np.maximum(self.weight - lost, EPSILON * self.weight), 0.0)
         offset = divide(self.sums, count)
         variance = divide(self.squares, count) - offset**2
-        mean = shift + offset
-        variance[variance <= 4 * EPSILON * (offset**2 + EPSILON * mean**2)] = 0.0  # a constant, up to rounding
-        return Moments(float(self.weight), count, mean, variance, gaps > 0)
+        variance[variance <= 16 * np.finfo(shift.dtype).eps * offset**2] = 0.0  # what the subtraction cannot resolve
+        return Moments.measured(float(self.weight), count, shift + offset, variance, gaps > 0, self.faint)
+
+
+def faint_columns(squares: Array, is_not_zero: Callable[[Array], Array]) -> Array | None:
+    """Marks the columns that hold values whose squares may have underflowed. None if there is no such column."""
+    limits = np.finfo(squares.dtype)
+    faint = squares < limits.tiny / limits.eps
+    if faint.any():
+        faint[faint] = is_not_zero(np.flatnonzero(faint))
+    return faint if faint.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +62,19 @@ class Moments(Record, stored_as="Moments"):
     mean: Array
     variance: Array
     has_gaps: Array
+    residue: Array | None = None  # marks the features that vary, but were taken as constant; None if there are none
+
+    @classmethod
+    def measured(
+        cls, weight: float, count: Array, mean: Array, variance: Array, has_gaps: Array, faint: Array | None = None
+    ) -> "Moments":
+        """Of all features at once, with a variance of exactly zero for each that differs only by rounding."""
+        variance = without_rounding(mean, variance)
+        underflowed = np.zeros(len(mean), bool) if faint is None else (faint > 0) & (variance < _LEAST_VARIANCE)
+        if 0 < variance.max(initial=0.0) < _LEAST_VARIANCE or (underflowed.any() and not variance.any()):
+            raise InputError("The values are so small that their squares underflow. Rescale them.")
+        residue = _is_residue(mean, variance) | (underflowed & (variance < np.finfo(np.float64).tiny / EPSILON))
+        return cls(weight, count, mean, np.where(residue, 0.0, variance), has_gaps, residue if residue.any() else None)
 
     @classmethod
     def empty(cls, p: int) -> "Moments":
@@ -55,7 +87,7 @@ class Moments(Record, stored_as="Moments"):
         step = other.mean - self.mean
         mean = np.where(self.count > 0, self.mean + share * step, other.mean)
         variance = (1 - share) * self.variance + share * other.variance + share * (1 - share) * step**2
-        return Moments(self.weight + other.weight, count, mean, variance, self.has_gaps | other.has_gaps)
+        return Moments.measured(self.weight + other.weight, count, mean, variance, self.has_gaps | other.has_gaps)
 
     def reweighted(self, factor: float) -> "Moments":
         return replace(
@@ -72,6 +104,20 @@ class Moments(Record, stored_as="Moments"):
         """The mean, rounded to a small part of the deviation. Counts then stay exact when it is subtracted."""
         step = np.ldexp(1.0, np.frexp(np.sqrt(self.variance))[1] - _SHIFT_BITS)
         return np.where(self.variance > 0, np.round(self.mean / step) * step, self.mean)
+
+
+def without_rounding(mean: Array, variance: Array) -> Array:
+    """The variances, with zero for the features whose values differ only in their last bits."""
+    return np.where(np.sqrt(variance) <= _LAST_BITS * np.abs(mean), 0.0, variance)
+
+
+def _is_residue(mean: Array, variance: Array) -> Array:
+    deviation = np.sqrt(variance)
+    least, most = (share * deviation.max(initial=0.0) for share in _RESIDUE_SHARES)
+    least_other = deviation[deviation >= most].min(initial=np.inf)
+    limit = min(most, _LARGEST_RESIDUE, _RESIDUE_GULF * least_other)
+    residue: Array = (deviation > least) & (np.hypot(mean, deviation) < limit)
+    return residue
 
 
 def widen(values: Array, columns: Array | None, width: int, fill: float = 0.0) -> Array:

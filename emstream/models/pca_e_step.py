@@ -1,7 +1,7 @@
 """Kernels for complete data: products of the shifted rows Z with themselves. Gaps count as zeros of Z.
 
 With an orthonormal basis Q, the E-step is X = Q Z' and the statistic X Z is n Q S (Roweis 1998, section 2).
-PcaStatistics are in the shift's type; the sums across tiles are float64.
+Products are in the shift's type; the sums across tiles are float64.
 """
 
 from dataclasses import dataclass, replace
@@ -9,16 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch, is_sparse
+from emstream.arrays import Array, FileRows, Scratch, is_sparse
 from emstream.engine.dataset import NotFinite, Tile
 from emstream.engine.statistics import Sums
 from emstream.models.centring import centre, centre_densely, centre_sparsely
 from emstream.models.compiled import sparse
-from emstream.models.compiled.dense import DenseRows, Strips
+from emstream.models.compiled.fused import FusedRows, ShortRead, padded_basis
 from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums, divide
 
-_WIDEST_FUSED = 128  # vectors; for more, centring is a small part of the work, and BLAS is as fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +43,8 @@ class PcaEStep:
         return PcaEStep, (self.shift, self.basis, self.measure)
 
     @cached_property
-    def _strips(self) -> Strips:
-        return Strips.of(np.asarray(self.basis, self.shift.dtype))
+    def _padded_basis(self) -> Array:
+        return padded_basis(np.asarray(self.basis, self.shift.dtype))
 
     @cached_property
     def _by_feature(self) -> Array:
@@ -53,30 +52,54 @@ class PcaEStep:
 
     def __call__(self, tile: Tile, scratch: Scratch) -> PcaStatistics:
         products = self._scatter(tile, scratch) if self.basis is None else self._project(self.basis, tile, scratch)
-        squares = products.sum_xy if products.columns is None else products.columns.squares
-        if np.isfinite(products.sum_xy).all() and np.isfinite(squares).all():
+        if self._in_range(products):
             return products
         if self.shift.dtype == np.float64:
             raise NotFinite
         basis = None if self.basis is None else self.basis.astype(np.float64)
         return replace(self, shift=self.shift.astype(np.float64), basis=basis)(tile, scratch)
 
+    def from_file(self, rows: FileRows, scratch: Scratch) -> PcaStatistics | None:
+        """The same bits as from these rows' tile, without holding it. None means that it takes the tile after all."""
+        if self.basis is None or not (enabled() and np.can_cast(rows.dtype, self.shift.dtype)):
+            return None
+        try:
+            image, columns = FusedRows.of(rows, self.shift, None, scratch).multiply(self._padded_basis, self.measure)
+        except ShortRead:
+            return None
+        products = PcaStatistics(image, columns)
+        return products if self._in_range(products) else None
+
+    def _in_range(self, products: PcaStatistics) -> bool:
+        """Whether nothing has overflowed, and nothing has underflowed that float64 would hold."""
+        columns = products.columns
+        if columns is not None:
+            underflowed = columns.faint is not None and self.shift.dtype == np.float32
+            if underflowed or not np.isfinite(columns.squares).all():
+                return False
+        return bool(np.isfinite(products.sum_xy).all())
+
     def _project(self, basis: Array, tile: Tile, scratch: Scratch) -> PcaStatistics:
         if enabled() and sparse.suits(tile.values):
             stored = centre_sparsely(tile, self.shift)
             image = sparse.multiply(stored.matrix, self.shift, tile.weights, self._by_feature, scratch)
             return PcaStatistics(image[:, : len(basis)].T, stored.column_sums() if self.measure else None)
-        if enabled() and not is_sparse(tile.values) and len(basis) <= _WIDEST_FUSED:
-            cells = DenseRows.of(tile, self.shift, None, scratch)
-            return PcaStatistics(*cells.multiply(self._strips, tile.weights, self.measure))
+        if enabled() and not is_sparse(tile.values):
+            fused = FusedRows.of(tile.values, self.shift, tile.weights, scratch)
+            return PcaStatistics(*fused.multiply(self._padded_basis, self.measure))
         rows = centre(tile, self.shift, scratch)
         return PcaStatistics(rows.combine(rows.times(basis)), rows.column_sums() if self.measure else None)
 
     def _scatter(self, tile: Tile, scratch: Scratch) -> PcaStatistics:
-        rows = centre_densely(tile, self.shift, scratch)
-        columns, cells = rows.column_sums() if self.measure else None, rows.cells
-        if rows.weights is not None:
-            cells *= np.sqrt(rows.weights).astype(cells.dtype)[:, None]
+        if enabled():
+            cells, columns = FusedRows.of(tile.dense().values, self.shift, tile.weights, scratch).centre(self.measure)
+        else:
+            rows = centre_densely(tile, self.shift, scratch)
+            cells = rows.cells
+            columns = rows.column_sums() if self.measure else None
+        if tile.weights is not None:
+            cells *= np.sqrt(tile.weights).astype(cells.dtype)[:, None]
         scatter = np.matmul(cells.T, cells, out=scratch.take("scatter", (cells.shape[1],) * 2, cells.dtype))
-        columns = None if columns is None else replace(columns, squares=scatter.diagonal())
+        if columns is not None:
+            columns = replace(columns, squares=scatter.diagonal())
         return PcaStatistics(scatter, columns, scatter.trace(dtype=np.float64) ** 2 / len(cells))

@@ -9,12 +9,19 @@ from emstream.arrays import Array, Scratch, padded
 from emstream.engine.dataset import Tile
 from emstream.models.compiled.loading import library
 from emstream.models.compiled.masks import Mask
-from emstream.models.moments import ColumnSums
 
 
 def plain(array: Array) -> Array:
     """Contiguous, aligned and in native byte order, as the C wants everything but a dense tile."""
     return np.require(array, array.dtype.char, ["C", "A"])
+
+
+def readable(values: Array, shift: Array, scratch: Scratch) -> tuple[Array, Array]:
+    """NumPy centres the values that the C cannot read as they lie. The bits come out the same either way."""
+    adjacent = values.strides[1] == values.itemsize
+    if adjacent and values.dtype.isnative and np.can_cast(values.dtype, shift.dtype):
+        return values, shift
+    return np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype)), np.zeros_like(shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +56,7 @@ class DenseRows:
 
     @classmethod
     def of(cls, tile: Tile, shift: Array, gain: Array | None, scratch: Scratch) -> "DenseRows":
-        """NumPy centres the values that the C cannot read as they lie. The bits come out the same either way."""
-        values = tile.dense().values
-        adjacent = values.strides[1] == values.itemsize
-        if not (adjacent and values.dtype.isnative and np.can_cast(values.dtype, shift.dtype)):
-            values = np.subtract(values, shift, out=scratch.take("centred", values.shape, shift.dtype))
-            shift = np.zeros_like(shift)
+        values, shift = readable(tile.dense().values, shift, scratch)
         return cls(library(shift.dtype), values, plain(shift), gain, scratch)
 
     def project(self, vectors: Strips, for_squares: Strips | None = None, find_gaps: bool = False) -> "Projections":
@@ -84,30 +86,6 @@ class DenseRows:
             self.values, self.shift, self.gain, plain=coefficients, square=for_squares, out=out, work=work
         )
         return out
-
-    def multiply(self, basis: Strips, weights: Array | None, measure: bool) -> tuple[Array, ColumnSums | None]:
-        """basis Z' Z with weighted rows, and the column sums if they are wanted."""
-        found = self.project(basis, find_gaps=measure)
-        scores = found.of_cells
-        if weights is not None:
-            scores *= weights.astype(scores.dtype)[:, None]
-        if not measure:
-            return self.combine(scores), None
-        coefficients = self.scratch.take("compiled.coefficients", (len(scores), basis.size + 1), scores.dtype)
-        coefficients[:, :-1], coefficients[:, -1] = scores, 1 if weights is None else weights
-        combined = self.combine(coefficients, coefficients[:, -1:])
-        return combined[:-2], self._column_sums(combined[-2], combined[-1], found.mask, weights)
-
-    def _column_sums(self, sums: Array, squares: Array, mask: Mask | None, weights: Array | None) -> ColumnSums:
-        if mask is None:
-            return ColumnSums(len(self.values), len(self.values) if weights is None else weights.sum(), sums, squares)
-        occupied = mask.occupied_rows()
-        rows = int(occupied.sum())
-        absent = rows - mask.column_counts()
-        if weights is None:
-            return ColumnSums(rows, rows, sums, squares, absent, absent)
-        lost = mask.inverted().premultiplied((weights * occupied)[None], self.scratch, "compiled.lost")[0]
-        return ColumnSums(rows, weights[occupied].sum(), sums, squares, absent, lost)
 
 
 @dataclass(frozen=True, eq=False)

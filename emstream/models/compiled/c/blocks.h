@@ -1,7 +1,7 @@
 /* A block of a tile, converted, centred and with its gaps set to zero, small enough for the first-level cache. */
 #pragma once
 
-#include "vectors.h"
+#include "conversion.h"
 
 enum {
     BLOCK_ROWS = WORD,
@@ -30,34 +30,6 @@ INLINE void fetch_a_row(upcoming *next) {
     UNROLLED for (count byte = 0; byte < BLOCK_BYTES; byte += CACHE_LINE) __builtin_prefetch(next->row + byte, 0, 2);
     next->row += next->stride;
     next->rows--;
-}
-
-INLINE float from_half(uint16_t half) {
-    union { uint32_t bits; float value; } size = {(uint32_t)(half & 0x7fff) << 13};
-    size.value *= 0x1p112f; /* the difference between the two types' exponent biases */
-    size.bits |= ((half & 0x7c00) == 0x7c00 ? 0x7f800000 : 0) | (uint32_t)(half & 0x8000) << 16;
-    return size.value;
-}
-
-#define CONVERT(kind_, type, decode)                                                \
-    if (values->kind == kind_ && values->item == sizeof(type)) {                    \
-        typedef type unaligned __attribute__((aligned(1)));                         \
-        for (count j = 0; j < size; j++) to[j] = decode(((const unaligned *)from)[j]); \
-        return;                                                                     \
-    }
-
-static inline void convert(const matrix *values, const char *restrict from, real *restrict to, count size) {
-    CONVERT('f', float, (real))
-    CONVERT('u', uint8_t, (real))
-    CONVERT('i', int16_t, (real))
-    CONVERT('u', uint16_t, (real))
-    CONVERT('f', uint16_t, from_half)
-    CONVERT('i', int8_t, (real))
-    CONVERT('f', double, (real))
-    CONVERT('i', int32_t, (real))
-    CONVERT('u', uint32_t, (real))
-    CONVERT('i', int64_t, (real))
-    CONVERT('u', uint64_t, (real))
 }
 
 /* Turns to the columns from `left` on. */

@@ -82,10 +82,6 @@ static void combine_block(block *cells, const real *coefficients, count stride, 
     }
 }
 
-static void clear(matrix array) {
-    for (count i = 0; i < array.rows; i++) memset(ROW(char, array, i), 0, array.columns * array.item);
-}
-
 static bool strips_fit(matrix strips, matrix out, count features) {
     return !out.data || (strips.rows == divide_up(out.columns, STRIP) && strips.columns == features * STRIP &&
                          out.columns % LANES == 0);

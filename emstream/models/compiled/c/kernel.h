@@ -17,7 +17,7 @@
 #include "vectors.h"
 
 typedef enum { INPUT, OPTIONAL_INPUT, OUTPUT, OPTIONAL_OUTPUT } array_role;
-typedef enum { NUMBERS, REALS, DOUBLES, INT32S, UINT32S, BYTES } array_type; /* NUMBERS are of any type */
+typedef enum { NUMBERS, REALS, DOUBLES, INT32S, INT64S, UINT32S, BYTES } array_type; /* NUMBERS are of any type */
 
 typedef struct {
     const char *name;

@@ -30,7 +30,8 @@ static char kind_of(const char *format) {
 
 static bool has_type(matrix array, array_type type) {
     static const struct { char kind; count item; } types[] = {
-        [REALS] = {'f', sizeof(real)}, [DOUBLES] = {'f', 8}, [INT32S] = {'i', 4}, [UINT32S] = {'u', 4}, [BYTES] = {'u', 1},
+        [REALS] = {'f', sizeof(real)}, [DOUBLES] = {'f', 8}, [INT32S] = {'i', 4}, [INT64S] = {'i', 8},
+        [UINT32S] = {'u', 4}, [BYTES] = {'u', 1},
     };
     if (type == NUMBERS) return array.kind != 0;
     const count item = types[type].item;
