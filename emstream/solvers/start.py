@@ -13,6 +13,7 @@ from emstream.errors import InputError
 from emstream.models.linalg import orthonormal_beyond
 from emstream.models.moments import Moments
 from emstream.models.pca_e_step import PcaStatistics
+from emstream.models.scaling import Scaling
 from emstream.models.solution import Solution, Spectrum
 from emstream.options import named
 from emstream.solvers.em.batch import BatchEM
@@ -25,15 +26,15 @@ from emstream.solvers.pca.passes import basis_width, history_length, pca_e_step_
 from emstream.solvers.pca.ritz import Ritz
 from emstream.solvers.pca.roweis import RoweisEM
 from emstream.solvers.pca.sample_estimate import SampleEstimate, estimate_from_sample
+from emstream.solvers.pca.search import SEARCH_VECTORS, Search
 from emstream.solvers.problem import Problem
 from emstream.solvers.samples import on_stored_sample
 from emstream.solvers.warm_start import given_start
 
-# A direction that lives only in unsampled rows is found because some vectors are random, and the rest slightly so.
-_RANDOM_VECTORS = 2
-_RANDOM_PART = 1e-2
+_RANDOM_PART = 1e-2  # of each starting vector, so that Lanczos itself soon finds what lives only in unsampled rows
+_MOST_DISTORTION = 4.0  # of the search's first vectors by the sample's scales; beyond it, the search starts again
 _HEAD_START = 32
-_FAR_SHIFT = {4: 1e2, 8: 1e6}  # (mean - shift)^2 / variance beyond which the sums cancel, by the products' item size
+_FAR_SHIFT = {4: 1e1, 8: 1e3}  # |mean - shift| / deviation beyond which the sums cancel, by the products' item size
 
 
 def steady_width(problem: Problem) -> int:
@@ -63,18 +64,22 @@ def _first_pass(problem: Problem, sample: Tile) -> "FirstPass":
     if problem.solver == "covariance":
         return FirstPass(found.shift, None)
     gain = problem.gain(found.moments)
-    return FirstPass(found.shift, (_starting_vectors(problem, found, gain, width) * gain).astype(found.shift.dtype))
+    if problem.solver == "em" or not 0 < width < len(gain):
+        return FirstPass(found.shift, (_starting_vectors(problem, found, gain, width) * gain).astype(found.shift.dtype))
+    search, directions = Search.begin(problem, len(gain), passes=0)
+    vectors = np.vstack([_starting_vectors(problem, found, gain, width - SEARCH_VECTORS), directions])
+    return FirstPass(found.shift, (vectors * gain).astype(found.shift.dtype), search=search, gain=gain)
 
 
 def _starting_vectors(problem: Problem, found: SampleEstimate, gain: Array, width: int) -> Array:
     """Those of --init as they are, then the sample's, then random ones."""
-    p, room = len(gain), width - _RANDOM_VECTORS * (problem.solver != "em")
+    p = len(gain)
     random = problem.rng(1).standard_normal((width, p)) * (gain > 0) / np.sqrt(p)
     chosen = np.empty((0, p))
     if problem.init is not None and width:
-        given = problem.init.probes[: max(room, problem.k)]
+        given = problem.init.probes[:width]
         chosen = orthonormal_beyond(np.divide(given, gain, out=np.zeros_like(given), where=gain > 0), chosen)
-    sampled = found.vectors[len(chosen) : max(room, 0)]
+    sampled = found.vectors[len(chosen) : width]
     chosen = np.vstack([chosen, orthonormal_beyond(sampled + _RANDOM_PART * random[: len(sampled)], chosen)])
     return np.vstack([chosen, orthonormal_beyond(random[len(chosen) :], chosen)])
 
@@ -84,6 +89,8 @@ class FirstPass(Stage, stored_as="FirstPass"):
     shift: Array
     probes: Array | None  # None for the whole covariance
     repeated: bool = False
+    search: Search | None = None  # whose directions are the last probes
+    gain: Array | None = None  # the sample's, in which those are standard normal
 
     def request(self, problem: Problem) -> Pass:
         return pca_e_step_pass(problem, self.shift, self.probes, first_width(problem), measure=True)
@@ -97,10 +104,9 @@ class FirstPass(Stage, stored_as="FirstPass"):
         scaling, moments = covariance.scaling, covariance.scaling.moments
         if not self.repeated and self._shift_was_far(moments):
             return replace(self, shift=moments.shift().astype(self.shift.dtype), repeated=True)
-        k, needs_em = (
-            problem.k_in(scaling),
-            not (problem.has_closed_form(scaling) or (self.probes is None and scaling.complete)),
-        )
+        k = problem.k_in(scaling)
+        from_covariance = self.probes is None and scaling.complete
+        needs_em = not (problem.has_closed_form(scaling) or from_covariance)
         if needs_em and (init := given_start(problem, scaling)) is not None:
             return BatchEM.begin(problem, scaling, init)
         if problem.mixture:
@@ -111,12 +117,24 @@ class FirstPass(Stage, stored_as="FirstPass"):
             return WholeCovariance(covariance).step(problem, answer)
         if problem.solver == "em":
             return RoweisEM(covariance, self.probes).step(problem, answer)
-        return Lanczos(covariance, Ritz.empty(scaling.size), self.probes).step(problem, answer)
+        return Lanczos(covariance, Ritz.empty(scaling.size), self.probes, search=self._search_in(scaling)).step(
+            problem, answer
+        )
+
+    def _search_in(self, scaling: Scaling) -> Search | None:
+        """Lengthened until no feature's part of its vectors is smaller than a standard normal number in this scaling."""
+        if self.search is None or self.gain is None:
+            return None
+        distortion = scaling.gain / self.gain[scaling.live]
+        if distortion.max() > _MOST_DISTORTION * np.median(distortion):
+            return None
+        return Search(self.search.lengths * distortion.max())
 
     def _shift_was_far(self, moments: Moments) -> bool:
         """As for a feature that the sample never saw."""
-        offset = np.where(moments.count > 0, moments.mean - self.shift, 0.0)
-        rounding = 4 * np.spacing(np.abs(self.shift))
-        return bool(
-            ((offset**2 > _FAR_SHIFT[self.shift.itemsize] * moments.variance) & (np.abs(offset) > rounding)).any()
-        )
+        offset = np.abs(np.where(moments.count > 0, moments.mean - self.shift, 0.0))
+        far = offset > _FAR_SHIFT[self.shift.itemsize] * np.sqrt(moments.variance)
+        far &= offset > 4 * np.spacing(np.abs(self.shift))
+        if moments.residue is not None:
+            far &= ~moments.residue
+        return bool(far.any())

@@ -1,6 +1,7 @@
 """Rayleigh-Ritz: what a set of products with the covariance says about its eigenpairs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from emstream.engine.records import Record
 from emstream.models.linalg import falling_eigenpairs, orthonormaliser, row_norms
 
 _WELL_CONDITIONED = 1e-4  # mixing products of nearly dependent vectors would magnify their rounding
+
+
+class Products(NamedTuple):
+    vectors: Array
+    images: Array  # their products with S
 
 
 @dataclass(frozen=True, eq=False)

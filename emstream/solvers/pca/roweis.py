@@ -6,7 +6,8 @@ PPCA (Tipping and Bishop 1999, A.26 and A.27), with M = s I + W W':
     W <- (s I + W S W' M^-1)^-1 W S      s <- (trace S - trace(W_new S W' M^-1)) / p
 
 Either way the span of W becomes that of W S. The answer is the best model within that span, as in Roweis's last step,
-so it does not wait for the lengths of W, which PPCA's EM changes very slowly.
+so it does not wait for the lengths of W, which PPCA's EM changes very slowly. Any k eigenvectors are a fixed point,
+so near one a search rides on the passes, and EM starts again if that finds a better direction.
 """
 
 import math
@@ -24,7 +25,10 @@ from emstream.models.solution import RESOLUTION, Solution, Spectrum
 from emstream.solvers.pca.finish import conclude, good_enough_to_start, interim
 from emstream.solvers.pca.operator import CovarianceOperator
 from emstream.solvers.pca.ritz import Ritz
+from emstream.solvers.pca.search import Findings, Search, searched_on, split_off
 from emstream.solvers.problem import Problem
+
+_NEARLY_SETTLED = 1e-2  # the residual from which on a missed direction is searched for
 
 
 def pca_step(loadings: Array, ritz: Ritz, total: float) -> Array:
@@ -46,11 +50,12 @@ def ppca_step(loadings: Array, noise: float, ritz: Ritz, total: float) -> tuple[
 @dataclass(frozen=True, eq=False)
 class RoweisEM(Stage, stored_as="Roweis"):
     covariance: CovarianceOperator
-    probes: Array  # an orthonormal basis of the span of W, for the next pass
+    probes: Array  # an orthonormal basis of the span of W, and then any that the search asks for
     loadings: Array | None = None  # None at the start, when W is that basis
     noise: float = 0.0
     passes: int = 0
     spectrum: Spectrum | None = None
+    search: Search | None = None
 
     def request(self, problem: Problem) -> Pass:
         return self.covariance.request(problem, self.probes, len(self.probes))
@@ -60,26 +65,34 @@ class RoweisEM(Stage, stored_as="Roweis"):
         scaling, total = covariance.scaling, covariance.total
         passes = self.passes + 1
         k = problem.k_in(scaling)
-        ritz = Ritz.empty(scaling.size).extended(*covariance.products(self.probes, answer.sum_xy), k)
+        own, of_search = split_off(self.search, covariance.products(self.probes, answer.sum_xy))
+        ritz = Ritz.empty(scaling.size).extended(*own, k)
         if len(ritz) < k:
             return RoweisEM(covariance, covariance.probes(orthonormal_in_order(ritz.vectors, k)), passes=passes)
         spectrum = covariance.spectrum(problem, ritz.values, ritz.vectors, ritz.errors(k), k)
         # From a random start the values begin far too low, so they say little about precision until they settle.
         settled = spectrum.residuals.max() < 0.1 or spectrum.converged or passes > 8
+        found = Findings(ritz, None, np.empty((0, scaling.size)))
         if settled and problem.has_closed_form(scaling) and covariance.too_coarse(problem, ritz.values, k):
             covariance = covariance.in_double()
             spectrum = replace(spectrum, converged=False)
-        if spectrum.converged or good_enough_to_start(problem, scaling, spectrum, passes // 2):
+        elif spectrum.converged or spectrum.residuals.max() < _NEARLY_SETTLED:
+            found = searched_on(self.search, of_search, problem, covariance, ritz, k, k, passes)
+        if found.ritz is not ritz:
+            return RoweisEM(covariance, covariance.probes(found.ritz.vectors), passes=passes, spectrum=spectrum)
+        if (spectrum.converged and found.is_complete) or good_enough_to_start(problem, scaling, spectrum, passes // 2):
             return conclude(problem, scaling, spectrum)
-        typical = (total or 1.0) / scaling.size
-        loadings = math.sqrt(typical) * ritz.vectors if self.loadings is None else self.loadings
+        loadings, noise = self._em_step(problem, ritz, total, took_in_more=len(own.vectors) > k)
+        probes = covariance.probes(np.vstack([orthonormal_in_order(loadings), found.directions]))
+        return RoweisEM(covariance, probes, loadings, noise, passes, spectrum, found.search)
+
+    def _em_step(self, problem: Problem, ritz: Ritz, total: float, took_in_more: bool) -> tuple[Array, float]:
+        """The next W and noise variance. W starts anew if the span of `ritz` is no longer its own."""
+        typical = (total or 1.0) / self.covariance.size
+        loadings = math.sqrt(typical) * ritz.vectors if self.loadings is None or took_in_more else self.loadings
         if not problem.options.model.probabilistic:
-            loadings, noise = pca_step(loadings, ritz, total), 0.0
-        else:
-            loadings, noise = ppca_step(loadings, self.noise or typical, ritz, total)
-        return RoweisEM(
-            covariance, covariance.probes(orthonormal_in_order(loadings)), loadings, noise, passes, spectrum
-        )
+            return pca_step(loadings, ritz, total), 0.0
+        return ppca_step(loadings, self.noise or typical, ritz, total)
 
     def estimate(self, problem: Problem) -> Solution | None:
         return None if self.spectrum is None else interim(problem, self.covariance.scaling, self.spectrum)

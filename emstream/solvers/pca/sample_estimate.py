@@ -1,6 +1,6 @@
 """What a sample suggests: a shift near the mean, the leading axes, and whether float32 will do."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +10,12 @@ from emstream.engine.records import Record
 from emstream.models.linalg import orthonormal_beyond
 from emstream.models.moments import Moments
 from emstream.solvers.in_memory import on_rows, summarise
-from emstream.solvers.pca.operator import CovarianceOperator
+from emstream.solvers.pca.operator import CovarianceOperator, within_single_range
 from emstream.solvers.pca.passes import history_length, pca_e_step_pass
 from emstream.solvers.pca.ritz import Ritz
 from emstream.solvers.problem import Problem
 
-_LANCZOS_STEPS = 3
-_SINGLE_RANGE = 1e12  # deviations beyond this, or below its inverse, have squares that float32 cannot sum
+_LANCZOS_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +28,22 @@ class SampleEstimate(Record, stored_as="Guess"):
 
 def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEstimate:
     """Lanczos steps of `width` vectors, which give up to twice as many axes."""
-    p, scratch = problem.shape[1], Scratch()
+    p = problem.shape[1]
     if not len(sample):
         return SampleEstimate(Moments.empty(p), np.zeros(p), np.empty(0), np.empty((0, p)))
     problem = on_rows(problem, sample)
+    scratch = Scratch()
     moments = _moments(problem, sample, scratch)
-    deviation = np.sqrt(moments.variance[moments.variance > 0])
-    single = problem.single and bool(((deviation > 1 / _SINGLE_RANGE) & (deviation < _SINGLE_RANGE)).all())
+    single = problem.single and within_single_range(moments)
     shift = moments.shift().astype(np.float32 if single else np.float64)
     scaling = problem.scaling(moments)
     if not width or not scaling.size:
         return SampleEstimate(moments, shift, np.empty(0), np.empty((0, p)))
-    covariance = CovarianceOperator(
-        scaling, shift, ((moments.mean - shift) * moments.count / moments.weight)[scaling.live]
-    )
+    offset = (moments.mean - shift) * moments.count / moments.weight
+    covariance = CovarianceOperator(scaling, shift, offset[scaling.live])
     ritz = _lanczos(problem, covariance, sample, min(width, scaling.size), scratch)
-    if (
-        problem.has_closed_form(scaling)
-        and len(sample) > problem.k + 1
-        and covariance.too_coarse(problem, ritz.values, problem.k)
-    ):
+    tells_precision = problem.has_closed_form(scaling) and len(sample) > problem.k + 1
+    if tells_precision and covariance.too_coarse(problem, ritz.values, problem.k):
         shift = shift.astype(np.float64)
     return SampleEstimate(moments, shift, ritz.values[: 2 * width], scaling.widen(ritz.vectors[: 2 * width]))
 
@@ -56,26 +51,26 @@ def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEs
 def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
     """Taken about one of each column's own values, so that a constant comes out exact."""
     values = sample.values
-    anchor = np.zeros(values.shape[1]) if is_sparse(values) else values[0].astype(np.float64)
-    if np.isnan(anchor).any():
-        anchor = np.nan_to_num(np.fmax.reduce(values, axis=0).astype(np.float64))
-    anchor = anchor.astype(np.float32 if problem.single and not is_sparse(values) else np.float64)
+    if is_sparse(values):
+        anchor = np.zeros(values.shape[1])
+    else:
+        anchor = values[0]
+        if np.isnan(anchor).any():
+            anchor = np.nan_to_num(np.fmax.reduce(values, axis=0))
+        anchor = anchor.astype(np.float32 if problem.single else np.float64)
     request = pca_e_step_pass(problem, anchor, np.empty((0, len(anchor)), anchor.dtype), measure=True)
     moments: Moments = summarise(request, sample, scratch).columns.moments(anchor)
-    may_have_underflowed = anchor.dtype == np.float32 and (moments.variance[moments.count > 0] == 0).any()
-    return _moments(replace(problem, single=False), sample, scratch) if may_have_underflowed else moments
+    return moments
 
 
 def _lanczos(problem: Problem, covariance: CovarianceOperator, sample: Tile, width: int, scratch: Scratch) -> Ritz:
-    scaling = covariance.scaling
-    rng, ritz = problem.rng(0), Ritz.empty(scaling.size)
-    directions = orthonormal_beyond(rng.standard_normal((width, scaling.size)), ritz.vectors)
-    for step in range(_LANCZOS_STEPS + 1):
+    ritz = Ritz.empty(covariance.size)
+    directions = problem.rng(0).standard_normal((width, covariance.size))
+    for step in range(_LANCZOS_STEPS):
+        directions = orthonormal_beyond(ritz.remainders(slice(width)) if step else directions, ritz.vectors)
+        if not len(directions):
+            break
         probes = covariance.probes(directions)
         image = summarise(covariance.request(problem, probes), sample, scratch).sum_xy
         ritz = ritz.extended(*covariance.products(probes, image), history_length(problem, width))
-        if step == _LANCZOS_STEPS or not len(
-            directions := orthonormal_beyond(ritz.remainders(slice(width)), ritz.vectors)
-        ):
-            break
     return ritz
