@@ -19,7 +19,6 @@ from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums, divide
 
 
-
 @dataclass(frozen=True, eq=False)
 class PcaStatistics(Sums, stored_as="Products", former_fields={"image": "sum_xy"}):
     sum_xy: Array  # (b, p): X Z = basis Z' Z, the transpose of Roweis's Y X'
