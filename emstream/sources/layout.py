@@ -11,6 +11,7 @@ from emstream.arrays import Array, Vector
 from emstream.sources.annotations import Annotation
 
 Box: TypeAlias = tuple[slice, ...]
+Positions: TypeAlias = range | Array  # along one axis
 
 _LABELS_AT_ONCE = 2**16
 
@@ -87,7 +88,7 @@ class Features:
         for name, features in parts.items():
             variables.append(Variable(name, features, slice(start, start + features.size)))
             start += features.size
-        return cls((Axis("feature", start),), variables=tuple(variables))
+        return cls((Axis("feature", start, _names_side_by_side(parts)),), variables=tuple(variables))
 
     @property
     def size(self) -> int:
@@ -124,6 +125,14 @@ class Features:
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """The axes that a selection was made from, by which weights and masks for the whole array can follow it."""
+
+    axes: tuple[Axis, ...]
+    positions: tuple[Positions, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """All axes in the array's own order; `sample_axes` (ascending) flatten into rows, the others into columns."""
 
@@ -135,6 +144,8 @@ class Layout:
     scalars: tuple[Coordinate, ...] = ()
     sample_coordinates: tuple[Annotation, ...] = ()  # over sample axes, in the order of those
     variables: tuple[Variable, ...] = ()
+    sample_origin: Origin | None = None
+    feature_origin: Origin | None = None
 
     @classmethod
     def of(cls, samples: Sequence[Axis], features: Features) -> "Layout":
@@ -191,6 +202,15 @@ class Labelled:
 
     def __getitem__(self, span: slice, /) -> Array:
         return self.values[span]
+
+
+def _names_side_by_side(parts: Mapping[str, Features]) -> Array | None:
+    """The names of all columns, if all have one; each after its variable's, where they would repeat."""
+    if any(features.names is None for features in parts.values()):
+        return None
+    names = [(variable, name) for variable, features in parts.items() for name in features.names or ()]
+    are_distinct = len({name for _, name in names}) == len(set(names))
+    return np.array([name if are_distinct else f"{variable}:{name}" for variable, name in names])
 
 
 def blocks(vector: Vector) -> Iterator[Array]:

@@ -10,7 +10,7 @@ from emstream.errors import InputError
 from emstream.models.assembly import with_signs_of
 from emstream.models.linalg import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
-from emstream.sources.matching import disagreement
+from emstream.sources.matching import Mismatch, same_features
 from emstream.text import counted
 
 
@@ -31,8 +31,10 @@ def compare(first: Model, second: Model) -> Comparison:
     if not len(shared):
         raise InputError("The models use no feature in common. Compare models of the same features.")
     k = min(first.n_components, second.n_components)
-    angles, changes = np.zeros(min(k, len(shared))), np.zeros(k)
-    for ours, theirs in _pairs(first, second, shared, order[shared]) if k else ():
+    angles = np.zeros(min(k, len(shared)))
+    changes = np.zeros(k)
+    pairs = _pairs(first, second, shared, order[shared]) if k else []
+    for ours, theirs in pairs:
         spans = (first.components[ours][:, shared], second.components[theirs][:, order[shared]])
         angles = np.maximum(angles, np.degrees(principal_angles(*map(orthonormal_in_order, spans))))
         change = _relative(first.explained_variance[ours, :k], second.explained_variance[theirs, :k])
@@ -58,15 +60,15 @@ def _feature_order(first: Model, second: Model) -> Array:
             f"One model has {counted(first.n_features, 'feature')} and the other {second.n_features:,}. "
             "Compare models of the same features."
         )
-    names, others = first.features.names, second.features.names
-    if names and others and names != others and len(set(names)) == len(names) and set(names) == set(others):
-        places = {name: place for place, name in enumerate(others)}
-        return np.array([places[name] for name in names])
-    if difference := disagreement(second.features, first.features):
+    try:
+        match = same_features(second.features, first.features)
+        if match is not None and match.flipped is not None and match.flipped.any():
+            raise Mismatch("it counts the other allele of some variants")
+    except Mismatch as mismatch:
         raise InputError(
-            f"The second model does not match the first: {difference}. Compare models of the same features."
-        )
-    return np.arange(first.n_features)
+            f"The second model does not match the first: {mismatch}. Compare models of the same features."
+        ) from None
+    return np.arange(first.n_features) if match is None else match.columns
 
 
 def _pairs(first: Model, second: Model, ours: Array, theirs: Array) -> list[tuple[int, int]]:

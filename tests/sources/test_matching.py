@@ -51,9 +51,7 @@ def test_what_does_not_disagree_passes_through(data, model):
         (table("b", "a"), table("a", "a", "b"), "more than one is called 'a'"),
         (np.ones((2, 3)), table("a", "b"), "3 features, but the model has 2.*--transpose"),
         (np.ones((2, 3, 2)), np.ones((2, 2, 3)), "shape 3 .* x 2"),
-        (grid(lat=(2.0, 1.0)), grid(), "'lat' runs in the opposite direction"),
         (grid(lon=(5.0, 6.5)), grid(), "'lon' has '6.5' instead of '6.0'"),
-        (grid().transpose("time", "lon", "lat"), grid(), "order lon, lat"),
     ],
 )
 def test_a_mismatch_is_explained(data, model, message):

@@ -78,7 +78,7 @@ def _saved_reading(model: Model, given: ReadOptions) -> ReadOptions:
 
 def _matched(source: Source, model: Model) -> Source:
     try:
-        return match_columns(source, model.features)
+        return match_columns(source, model.features, model.used)
     except InputError:
         source.close()
         raise
