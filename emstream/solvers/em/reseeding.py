@@ -48,8 +48,8 @@ def _is_remote(gaussians: Gaussians, cluster: int) -> bool:
 
 def reseeded(gaussians: Gaussians, failing: Array, rng: np.random.Generator) -> Gaussians:
     """Each failing cluster takes over half of the cluster that holds the most variance, cut across its longest axis."""
-    weights, mean = np.where(failing, 0.0, gaussians.weights), gaussians.mean.copy()
-    loadings, noise = gaussians.loadings.copy(), gaussians.noise.copy()
+    weights = np.where(failing, 0.0, gaussians.weights)
+    mean, loadings, noise = gaussians.mean.copy(), gaussians.loadings.copy(), gaussians.noise.copy()
     for cluster in np.flatnonzero(failing):
         donor = int(np.argmax(weights * (row_norms(loadings) ** 2).sum(axis=1) + weights * noise.sum(axis=1)))
         values, axes = principal_axes(loadings[donor])

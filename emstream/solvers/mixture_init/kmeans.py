@@ -21,7 +21,8 @@ class Points:
 
     def distances(self, centres: Array, known: Array) -> Array:
         """(rows, centres) mean squared differences over the features that both have; infinite if there are none."""
-        cells, known = self.cells, np.broadcast_to(known, centres.shape).astype(np.float64)
+        cells = self.cells
+        known = np.broadcast_to(known, centres.shape).astype(np.float64)
         if known.all():
             own = np.einsum("ij,ij->i", cells, cells)[:, None]
         else:
@@ -45,15 +46,20 @@ class Points:
 
 def k_means(points: Points, clusters: int, rng: np.random.Generator) -> Array:
     """(clusters, rows) bool, after greedy k-means++ (Arthur and Vassilvitskii 2007) and Lloyd's steps."""
-    weights, numbers = points.weights, np.arange(clusters)[:, None]
-    nearest, cell_of = np.full(len(weights), np.inf), np.zeros(len(weights), np.intp)
+    weights = points.weights
+    nearest = np.full(len(weights), np.inf)  # each row's distance to a centre
+    cell_of = np.zeros(len(weights), np.intp)
+    tries = 2 + int(np.log(clusters))
     for cluster in range(clusters):
         odds = weights * nearest if cluster and (weights @ nearest) > 0 else weights
-        distances = points.distances_to_rows(rng.choice(len(odds), 2 + int(np.log(clusters)), p=odds / odds.sum()))
+        distances = points.distances_to_rows(rng.choice(len(odds), tries, p=odds / odds.sum()))
         best = distances[:, np.argmin(weights @ np.minimum(distances, nearest[:, None]))]
-        cell_of[best < nearest], nearest = cluster, np.minimum(best, nearest)
+        cell_of[best < nearest] = cluster
+        nearest = np.minimum(best, nearest)
+    numbers = np.arange(clusters)[:, None]
     for _ in range(_LLOYD_STEPS):
-        cell_of, previous = points.distances(points.means(cell_of == numbers), np.ones(1)).argmin(axis=1), cell_of
+        previous = cell_of
+        cell_of = points.distances(points.means(cell_of == numbers), np.ones(1)).argmin(axis=1)
         if (cell_of == previous).all():
             break
     members: Array = cell_of == numbers
@@ -65,9 +71,12 @@ def neighbourhoods(points: Points, errors: Array, sizes: Array, rng: np.random.G
 
     Odds that go by the squared error find a few rows that fit very badly; the plain error finds many that fit badly.
     """
-    members, errors = np.zeros((len(sizes), len(errors)), bool), errors / (errors.max() or 1.0)
+    members = np.zeros((len(sizes), len(errors)), bool)
+    errors = errors / (errors.max() or 1.0)
     for number, size in enumerate(sizes):
-        odds = points.weights * (errors ** (2 - number % 2) * ~members.any(axis=0) + 1e-30)
+        power = 1 if number % 2 else 2
+        taken = members.any(axis=0)
+        odds = points.weights * (np.where(taken, 0.0, errors**power) + 1e-30)
         distances = points.distances_to_rows(rng.choice(len(odds), 1, p=odds / odds.sum()))[:, 0]
         members[number, np.argsort(distances, kind="stable")[:size]] = True
     return members
@@ -76,9 +85,12 @@ def neighbourhoods(points: Points, errors: Array, sizes: Array, rng: np.random.G
 def local_models(points: Points, members: Array, k: int, least_noise: float, rng: np.random.Generator) -> Gaussians:
     """Each weight is the cell's share of all rows, plus a trifle so that none is zero."""
     clusters, p = len(members), points.cells.shape[1]
-    mean, loadings, noise = points.means(members), np.empty((clusters, k, p)), np.empty((clusters, p))
+    mean = points.means(members)
+    loadings = np.empty((clusters, k, p))
+    noise = np.empty((clusters, p))
     for cluster, inside in enumerate(members):
-        observed, weights = np.broadcast_to(points.mask, points.cells.shape)[inside], points.weights[inside]
+        observed = np.broadcast_to(points.mask, points.cells.shape)[inside]
+        weights = points.weights[inside]
         spread = points.cells[inside]
         spread -= mean[cluster]
         spread *= observed

@@ -37,9 +37,11 @@ class _Cluster:
     noise: Array
 
     def joined(self, other: "_Cluster") -> "_Cluster":
-        weight, (k, p) = self.weight + other.weight, self.loadings.shape
+        k, p = self.loadings.shape
+        weight = self.weight + other.weight
         s, t = self.weight / weight, other.weight / weight
-        noise, apart = s * self.noise + t * other.noise, self.mean - other.mean
+        noise = s * self.noise + t * other.noise
+        apart = self.mean - other.mean
         factor = np.vstack([np.sqrt(s) * self.loadings, np.sqrt(t) * other.loadings, np.sqrt(s * t) * apart])
         values, mixes = falling_eigenpairs((factor / noise) @ factor.T)
         noise = noise * (1 + max(values[k:].sum(), 0.0) / max(p - k, 1))
@@ -68,5 +70,8 @@ def merged(gaussians: Gaussians, rows: Array, typical: float, count: int) -> Gau
         both = first.joined(second)
         worth[both] = both.worth(typical)
     return Gaussians(
-        *(np.array([getattr(each, name) for each in worth]) for name in ("weight", "mean", "loadings", "noise"))
+        weights=np.array([cluster.weight for cluster in worth]),
+        mean=np.array([cluster.mean for cluster in worth]),
+        loadings=np.array([cluster.loadings for cluster in worth]),
+        noise=np.array([cluster.noise for cluster in worth]),
     )

@@ -7,7 +7,7 @@ surprise. Dividing each row's weight by its chance of being drawn makes the samp
 
 import zlib
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,14 @@ from emstream.models.gaussians import Gaussians
 from emstream.models.posterior import Posterior, Scaled
 
 
-def misfit(gaussians: Gaussians, rows: Scaled, posterior: Posterior) -> tuple[Array, Array]:
-    """Each row's mean squared error in its most probable cluster, and its squared Mahalanobis distance per cell."""
+class Misfit(NamedTuple):
+    """Of each row in its most probable cluster, per observed cell."""
+
+    errors: Array  # squared
+    distances: Array  # Mahalanobis's, squared
+
+
+def misfit(gaussians: Gaussians, rows: Scaled, posterior: Posterior) -> Misfit:
     cluster_of = posterior.log_joint.argmax(axis=0)
     errors, distances = np.empty((2, len(cluster_of)))
     for cluster in np.unique(cluster_of):
@@ -31,7 +37,7 @@ def misfit(gaussians: Gaussians, rows: Scaled, posterior: Posterior) -> tuple[Ar
         errors[members] = squares.sum(axis=1)
         distances[members] = squares @ (1 / gaussians.noise[cluster]) + (latent**2).sum(axis=1)
     observed = rows.cells.shape[1] if rows.mask is None else np.maximum(rows.mask.sum(axis=1), 1)
-    return errors / observed, distances / observed
+    return Misfit(errors / observed, distances / observed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +56,15 @@ class Drawn(Statistics, stored_as="Drawn"):
 
     def merge(self, other: Self) -> Self:
         """New rows take the places of those they displace, so that a tile costs no copy of the sample."""
-        pairs = ((self.weights, other.weights), (self.claims, other.claims), (self.priorities, other.priorities))
-        weights, claims, priorities = (np.concatenate(pair) for pair in pairs)
-        kept, held = self._leading(priorities), len(self.values)
-        new, free = kept[kept >= held], np.setdiff1d(np.arange(held), kept)
-        placed, extra, order = new[: len(free)], new[len(free) :], np.arange(held)
+        weights = np.concatenate([self.weights, other.weights])
+        claims = np.concatenate([self.claims, other.claims])
+        priorities = np.concatenate([self.priorities, other.priorities])
+        held = len(self.values)
+        kept = self._leading(priorities)
+        new = kept[kept >= held]
+        free = np.setdiff1d(np.arange(held), kept)
+        placed, extra = new[: len(free)], new[len(free) :]
+        order = np.arange(held)
         order[free[: len(placed)]] = placed
         self.values[free[: len(placed)]] = other.values[placed - held]
         values = np.concatenate([self.values, other.values[extra - held]]) if len(extra) else self.values
@@ -82,8 +92,10 @@ class Draw:
     def __call__(self, tile: Tile, scratch: Scratch) -> Drawn:
         """A kernel does not know where its tile lies, so the tile's own values seed its random numbers."""
         values = np.ascontiguousarray(tile.dense().values, np.result_type(tile.values.dtype, np.float32))
-        gaussians, (rows, posterior) = self.density.gaussians, self.density.condition(Tile(values), scratch)
-        distances, rarity = misfit(gaussians, rows, posterior)[1], 1 / gaussians.weights[posterior.log_joint.argmax(0)]
+        gaussians = self.density.gaussians
+        rows, posterior = self.density.condition(Tile(values), scratch)
+        distances = misfit(gaussians, rows, posterior).distances
+        rarity = 1 / gaussians.weights[posterior.log_joint.argmax(axis=0)]
         weights = np.ones(len(tile)) if tile.weights is None else tile.weights
         surprise = np.log(np.maximum(distances, 1.0)) ** 2
         claims = np.column_stack([weights * rarity * ~np.isnan(values).all(axis=1), weights * surprise])

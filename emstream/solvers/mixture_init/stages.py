@@ -47,11 +47,9 @@ class PrioritySampling(Stage, stored_as="Scouting", former_fields={"frame": "sca
     winner: Gaussians
 
     def request(self, problem: Problem) -> Pass:
-        scaling, on_sample, row_bytes = (
-            self.scaling,
-            MixtureStart(self.scaling).request(problem),
-            8 * (self.scaling.size + 5),
-        )
+        scaling = self.scaling
+        on_sample = MixtureStart(scaling).request(problem)
+        row_bytes = 8 * (scaling.size + 5)  # its cells, its weight, and two claims and priorities
         share = scaling.moments.weight / (problem.pooled or scaling.moments).weight  # classes are drawn side by side
         rows = max(min(on_sample.rows, int(share * problem.allowance) // _DRAWS_ALLOWED // row_bytes), 16)
         like = e_step_pass(problem, scaling, Inference(self.winner, scaling.origin, scaling.gain))

@@ -1,0 +1,44 @@
+"""What the workflows that go on from a fitted model take over from it."""
+
+from dataclasses import replace
+from typing import Any
+
+from emstream.errors import InputError
+from emstream.models.model import Model
+from emstream.options import FitOptions, named
+from emstream.workflows.shared.provenance import saved_option
+
+
+def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> FitOptions:
+    """What would fit such a model to other rows, with gaps treated by likelihood."""
+    if (labels is None) != (model.classes is None):
+        raise InputError(
+            f"The model is a classifier, so it needs each row's class. Add {named('labels')}."
+            if labels is None
+            else f"The model has no classes, so labels mean nothing to it. Drop {named('labels')}."
+        )
+    preprocessing, seed = model.preprocessing, saved_option(model, "seed")
+    return FitOptions(
+        k=model.n_components,
+        model=model.kind,
+        clusters=model.n_clusters // (1 if model.classes is None else len(model.classes)),
+        missing="error" if model.missing == "error" else "likelihood",
+        missing_value=preprocessing.setting("missing_value"),
+        standardize=model.scale is not None and preprocessing.scale is None,
+        center=model.center,
+        log1p=bool(preprocessing.setting("log1p")),
+        normalize_total=preprocessing.setting("normalize_total"),
+        sample_weight=sample_weight,
+        feature_weight=model.feature_weight,
+        feature_mask=preprocessing.feature_mask,
+        labels=labels,
+        noise=model.noise,
+        rotation=model.rotation,
+        seed=seed if type(seed) is int and seed >= 0 else 0,
+    )
+
+
+def continuing(model: Model, earlier: Model) -> Model:
+    """The features' labels, and how files were read, outlast a batch that came without them."""
+    reading = model.provenance.get("reading") or earlier.provenance.get("reading", {})
+    return replace(model, features=earlier.features, provenance={**model.provenance, "reading": reading})
