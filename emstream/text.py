@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from emstream.errors import InputError
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgtp])(i?))?(b?)\s*", re.IGNORECASE)
+_LEAST_PLAIN_SIZE = 2**24  # Python itself needs more bytes than this
 
 
 def parse_bytes(size: str | int) -> int:
@@ -14,8 +15,12 @@ def parse_bytes(size: str | int) -> int:
     if not match or float(match[1]) <= 0:
         raise InputError(f"{size!r} is not a size. Write it like 512MiB or 2GB.")
     number, prefix, binary, suffix = match.groups()
+    if not prefix and not suffix and float(number) < _LEAST_PLAIN_SIZE:
+        unit = "GiB" if float(number) < 64 else "MiB"
+        raise InputError(f"{number} has no unit, so it would be bytes. Add one, as in {number}{unit}.")
     power = "kmgtp".index(prefix.lower()) + 1 if prefix else 0
-    return int(float(number) * (1000 if suffix and not binary else 1024) ** power)
+    base = 1000 if suffix and not binary else 1024
+    return int(float(number) * base**power)
 
 
 def format_bytes(count: float) -> str:
@@ -27,7 +32,9 @@ def format_bytes(count: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+    """'1 pass', '1,200 samples'."""
+    plural = noun + ("es" if noun.endswith("s") else "s")
+    return f"{count:,} {noun if count == 1 else plural}"
 
 
 def listed(items: Iterable[object], limit: int = 8) -> str:

@@ -4,17 +4,22 @@ import os
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from emstream.engine.checkpoint import UnusableCheckpointError, discard
 from emstream.errors import RunError
 from emstream.jobs import reruns
-from emstream.jobs.claims import JobContext, inputs_of, make_dated_folders, require_writable
+from emstream.jobs.claims import JobContext, inputs_of, make_dated_folders, require_writable, reseal
 from emstream.jobs.job import Job, Place
 from emstream.jobs.journal import Journal, facts_of
+from emstream.jobs.restored import unsealed_outputs
+from emstream.jobs.signature import current_model, signature, signed
 from emstream.models.model import Model
 from emstream.options import FitOptions
 from emstream.outputs.rows.writers import output_format
-from emstream.sources.remote import redact
+from emstream.redaction import redact_values
 from emstream.sources.source import Source
 from emstream.workflows.apply import transform
 from emstream.workflows.fit import fitting, model_bytes
@@ -22,33 +27,47 @@ from emstream.workflows.inspect import plan_of, summary
 from emstream.workflows.shared.companions import Inputs, files_named, gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.provenance import provenance
-from emstream.workflows.shared.reading import opened
+from emstream.workflows.shared.reading import opened, unchanged
 from emstream.workflows.shared.resuming import holding
 
 
 def attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> str:
     """Gives the status."""
-    journal.note(outputs={name: redact(place.location) for name, place in job.outputs.items()})
-    context = JobContext(job.read, job.resources, journal, job.overwrite)
-    with opened(inputs_of(job), context) as source:
+    journal.note(outputs={name: place.location for name, place in job.outputs.items()})
+    context = JobContext(job.read, job.resources, journal, job.overwrite, write=job.write)
+    unsealed = unsealed_outputs(job, context)
+    if not dry_run:
+        reseal(unsealed)
+    with opened(inputs_of(job, context), context) as source, ExitStack() as watching:
         options = _with_files(job, source)
         journal.note(provenance=provenance(source, options, job.read))
-        checkpoint = None if job.checkpoint is None else job.checkpoint.location
-        protected = (job.path, *source.paths, *files_named(options))
-        context = replace(context, resources=replace(job.resources, checkpoint=checkpoint), protected=protected)
+        context = replace(context, protected=(job.path, *source.paths, *files_named(options)))
         inputs = gather(source, options, job.read)
         journal.note(n_samples=source.shape[0], n_features=inputs.dataset.source.shape[1])
-        work = _Work(job, journal, source, inputs, options, reruns.signature(job, inputs, options, context))
+        watching.enter_context(unchanged(inputs.dataset.source))
+        work = _Work(job, journal, source, inputs, options, signature(job, inputs, options, context))
         if dry_run:
-            return work.plan(context, force)
-        return "skipped" if not force and work.skip(context) else work.refit(context)
+            require_writable(job, context.protected, unsealed)
+            work.plan(context, force)
+            return "planned"
+        if not force and work.skip(context):
+            return "skipped"
+        work.refit(context, watching)
+        return "done"
 
 
 def _with_files(job: Job, source: Source) -> FitOptions:
     """An ARRAY that the data's own store does not hold is a file."""
-    named = {key: getattr(job.options, key) for key in job.arrays}
-    own = {key for key, name in named.items() if (key, name) == ("feature_weight", "coslat") or _holds(source, name)}
-    return replace(job.options, **{key: path for key, path in job.arrays.items() if key not in own})  # type: ignore[arg-type]
+
+    def found(key: str, name: str) -> str:
+        is_word = key == "feature_weight" and name == "coslat"
+        return name if is_word or _holds(source, name) else job.arrays[key][name]
+
+    arrays: dict[str, Any] = {}
+    for key in job.arrays:
+        names = getattr(job.options, key)
+        arrays[key] = found(key, names) if isinstance(names, str) else tuple(found(key, name) for name in names)
+    return replace(job.options, **arrays)
 
 
 def _holds(source: Source, name: str) -> bool:
@@ -64,39 +83,55 @@ class _Work:
     options: FitOptions
     signature: str
 
-    def plan(self, context: Context, force: bool) -> str:
-        require_writable(self.job, context.protected)
+    def plan(self, context: Context, force: bool) -> None:
         plan = plan_of(self.source, self.options, context)
-        skips = not force and reruns.current_model(self.job, self.signature, context) is not None
+        skips = not force and current_model(self.job, self.signature, context) is not None
         self.journal.note(plan={**plan, "skips": skips})
         if not skips:
             self._start(reruns.previous_of(self.job, context, self.journal))
-        return "planned"
 
     def skip(self, context: JobContext) -> bool:
-        """The claims also clear what a killed run left."""
+        """Whether the outputs are up to date. The claims also clear what a killed run left."""
         with context.holding(dict.fromkeys(self.job.outputs.values(), 0)):
-            if (model := reruns.current_model(self.job, self.signature, context)) is None:
+            if (model := current_model(self.job, self.signature, context)) is None:
                 return False
+            self._fail_as_a_refit_would(model, context)
             self._discard_checkpoint()
         self.journal.note(**facts_of(summary(model)) | {"passes": 0})
         self.journal.say("Skipped, since the inputs and options are unchanged. --force runs it anyway.")
         return True
 
-    def refit(self, context: JobContext) -> str:
-        """The checkpoint outlasts the claims, so it goes only once the outputs are in place."""
+    def _fail_as_a_refit_would(self, model: Model, context: Context) -> None:
+        """On the settings that decide how a run ends, but not what it writes."""
+        job = self.job
+        if job.checkpoint is not None:
+            make_dated_folders(job.checkpoint)
+        require_writable(job, context.protected)
+        if job.previous != job.outputs["model"]:
+            reruns.continued(job, model, reruns.previous_of(job, context, self.journal), self.journal)
+        if job.resources.on_cluster:
+            from emstream.engine.cluster.connection import require_cluster
+
+            require_cluster(job.resources)
+
+    def refit(self, context: JobContext, watching: ExitStack) -> None:
+        """`watching` checks the data when it is closed. The checkpoint goes only once the outputs are in place."""
         job, journal = self.job, self.journal
         with ExitStack() as checkpointed, context.holding(self._sizes()) as held, held.running() as (running, _):
             model, previous = self._fit(running, checkpointed)
             journal.note(**facts_of(summary(model)))
             model = reruns.continued(job, model, previous, journal)
-            marked = journal.environment.hide({**model.provenance, reruns.SIGNATURE: self.signature})
-            self._write(replace(model, provenance=marked), running)
-            if reruns.signature(job, self.inputs, self.options, running) != self.signature:
+            model = replace(model, provenance=redact_values(model.provenance))
+            self._write_others(model, running)
+            others = {name: place.location for name, place in job.outputs.items() if name != "model"}
+            written = {name: held.held[location].target.temporary for name, location in others.items()}
+            model = signed(model, self.signature, written, running)
+            running.save(model, job.outputs["model"].location)
+            if signature(job, self.inputs, self.options, running) != self.signature:
                 raise RunError("An input changed during the run. Run again once nothing is writing to it.")
-        journal.note(provenance=marked)
-        journal.say(f"Wrote {', '.join(redact(place.location) for place in job.outputs.values())}.")
-        return "done"
+            watching.close()
+        journal.note(provenance=model.provenance)
+        journal.say(f"Wrote {', '.join(place.location for place in job.outputs.values())}.")
 
     def _start(self, previous: reruns.Previous | None) -> FitOptions:
         start = reruns.start_from(previous, self.job, self.options, self.inputs.dataset.source)
@@ -109,7 +144,8 @@ class _Work:
         sizes = dict.fromkeys(outputs.values(), 0) | {outputs["model"]: model_bytes(self.source, self.options)}
         if scores := outputs.get("scores"):
             cells = self.source.shape[0] * min(int(self.options.k or 1), *self.source.shape)
-            sizes[scores] = cells * (1 if output_format(scores.location) == "csv" else 8)
+            may_be_small = output_format(scores.location) in ("csv", "parquet")
+            sizes[scores] = cells * (1 if may_be_small else np.dtype(self.job.write.dtype).itemsize)
         return sizes
 
     def _fit(self, context: Context, stack: ExitStack) -> tuple[Model, reruns.Previous | None]:
@@ -145,7 +181,7 @@ class _Work:
             with holding(place.location):
                 discard(Path(place.location))
 
-    def _write(self, model: Model, context: Context) -> None:
+    def _write_others(self, model: Model, context: Context) -> None:
         outputs = self.job.outputs
         if scores := outputs.get("scores"):
             transform(model, self.source, context, scores.location, self.job.whiten)
@@ -153,4 +189,3 @@ class _Work:
             from emstream.plots import report
 
             report(model, page.location, self.source, context=context)
-        context.save(model, outputs["model"].location)

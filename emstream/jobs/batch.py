@@ -1,11 +1,10 @@
 """Several job files in turn. All are checked first, and one failure does not stop the others."""
 
 import datetime
-import json
 import logging
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,11 @@ from emstream.engine.signals import signals_held, signals_raised
 from emstream.errors import EmstreamError, InputError, Interrupted
 from emstream.jobs.attempt import attempt
 from emstream.jobs.claims import make_dated_folders
-from emstream.jobs.job import InvalidJobError, Job, lies_in, load_job
+from emstream.jobs.job import Job, lies_in, load_job, record_of_invalid
 from emstream.jobs.journal import Journal, Log
-from emstream.jobs.placeholders import Environment
-from emstream.outputs.publishing.target import Location, claim
+from emstream.jobs.record_file import claim_record, records_beside, replace_earlier_record, write_record
+from emstream.outputs.publishing.target import Location
+from emstream.redaction import guarding_secrets, remember
 
 _WORST_FIRST = (130, 143, 1, 2, 3, 75, 0)
 _logger = logging.getLogger("emstream.jobs")
@@ -25,7 +25,15 @@ _logger.addHandler(logging.NullHandler())
 
 @dataclass(frozen=True)
 class Batch:
-    """The record of each job, in the order given."""
+    """What a run of job files did.
+
+    Attributes
+    ----------
+    jobs : tuple of dict
+        The record of each job, in the order given.
+    exit_status : int
+        The worst of the jobs', as `emstream run` gives it.
+    """
 
     jobs: tuple[dict[str, Any], ...]
 
@@ -43,10 +51,35 @@ def run(
     date: datetime.date | str | None = None,
     **overrides: Any,
 ) -> Batch:
-    """Runs job files, as `emstream run` does. A job's failure is in its record; only an interruption is raised.
+    r"""Runs job files, as `emstream run` does. A job's failure is in its record; only an interruption is raised.
 
-    `overrides` are keys of a job file, such as `k=5` or `output="model.h5"`. `date` stands in for today. The log goes
-    to the logger "emstream.jobs".
+    Parameters
+    ----------
+    paths : path or list of paths
+        The job files. All are checked before the first one starts.
+    force : bool, default=False
+        Also runs a job whose inputs and options are unchanged.
+    dry_run : bool, default=False
+        Checks each job and puts its plan in the record, but writes nothing.
+    date : datetime.date or str, optional
+        What ``{date}`` stands for. By default, today.
+    **overrides
+        Keys of a job file, such as ``k=5`` or ``output="model.h5"``, which override those of every file.
+
+    Returns
+    -------
+    Batch
+        Each job's record. The log goes to the logger "emstream.jobs".
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, numpy as np, emstream
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/rows.npy", np.random.default_rng(0).normal(size=(50, 4)))
+    ...     job = pathlib.Path(folder, "job.toml")
+    ...     _ = job.write_text('data = "rows.npy"\nk = 2\noutput = "model.h5"')
+    ...     [emstream.run(job).jobs[0]["status"] for _ in range(2)]
+    ['done', 'skipped']
     """
     files = [paths] if isinstance(paths, str | os.PathLike) else paths
     batch = run_batch(files, overrides, _to_logger, force, dry_run, date)
@@ -68,25 +101,41 @@ def run_batch(
     date: datetime.date | str | None,
 ) -> Batch:
     """An interruption ends the batch, and is in the records of the jobs that it reached."""
-    moment, given = _moment(date), {key: _plain(value) for key, value in overrides.items() if value is not None}
-    journals: list[Journal] = []
-    try:
-        with signals_raised():
-            jobs: dict[Journal, Job] = {}
-            for path in dict.fromkeys(os.fspath(path) for path in paths):
-                journals.append(journal := Journal(path, Environment(), log))
-                try:
-                    jobs[journal] = _apart(load_job(path, given, moment, journal.environment), jobs.values())
-                except InputError as error:
-                    _reject(error, journal, dry_run)
-            for journal, job in jobs.items():
-                _run_job(job, journal, force, dry_run)
-    except Interrupted as interrupt:
-        for journal in [journal for journal in journals if journal.status is None]:
-            journal.fail(Interrupted(interrupt.exit_status - 128, "Not run, since the batch was interrupted."))
-        if not any(journal.status == "interrupted" for journal in journals):
-            raise
-    return Batch(tuple(journal.record for journal in journals))
+    with guarding_secrets():
+        files = list(dict.fromkeys(map(os.fspath, paths)))
+        given = {key: _plain(value) for key, value in overrides.items() if value is not None}
+        remember(files)
+        moment = _moment(date)
+        journals = {path: Journal(path, log) for path in files}
+        try:
+            with signals_raised():
+                for journal, job in _loaded(journals, given, moment, dry_run).items():
+                    _run_job(job, journal, force, dry_run)
+        except Interrupted as interrupt:
+            for journal in journals.values():
+                if journal.status is None:
+                    journal.fail(Interrupted(interrupt.exit_status - 128, "Not run, since the batch was interrupted."))
+            if not any(journal.status == "interrupted" for journal in journals.values()):
+                raise
+        return Batch(tuple(journal.record for journal in journals.values()))
+
+
+def _loaded(
+    journals: Mapping[str, Journal], overrides: Mapping[str, Any], moment: datetime.datetime, dry_run: bool
+) -> dict[Journal, Job]:
+    """The valid jobs. One that has run before and is now invalid must not go on showing its last success."""
+    jobs: dict[Journal, Job] = {}
+    for path, journal in journals.items():
+        try:
+            jobs[journal] = _apart(load_job(path, overrides, moment), jobs.values())
+        except InputError as error:
+            journal.fail(error)
+            if not dry_run:
+                named = record_of_invalid(path, overrides, moment)
+                for record in [named] if named and os.path.exists(named) else records_beside(path):
+                    replace_earlier_record(journal.record, record)
+            journal.sign_off()
+    return jobs
 
 
 def _moment(date: datetime.date | str | None) -> datetime.datetime:
@@ -100,7 +149,7 @@ def _plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -113,16 +162,6 @@ def _apart(job: Job, earlier: Iterable[Job]) -> Job:
     return job
 
 
-def _reject(error: InputError, journal: Journal, dry_run: bool) -> None:
-    """A job that has run before must not go on showing its last success."""
-    journal.fail(error)
-    place = error.record if isinstance(error, InvalidJobError) else None
-    if place is not None and not dry_run and os.path.isfile(place.location) and place.location.endswith(".json"):
-        with suppress(EmstreamError), claim(place.location) as target:
-            _write_record(journal, target.temporary)
-    journal.sign_off()
-
-
 def _run_job(job: Job, journal: Journal, force: bool, dry_run: bool) -> None:
     """The record is claimed first, and published last."""
     journal.begin()
@@ -132,9 +171,11 @@ def _run_job(job: Job, journal: Journal, force: bool, dry_run: bool) -> None:
             _attempt(job, journal, force, dry_run)
             unhurried.enter_context(signals_held([]))
             if temporary is not None and journal.status != "busy":
-                _write_record(journal, temporary)
+                write_record(journal.record, temporary)
     except EmstreamError as error:
         journal.fail(error)
+        if journal.status != "busy":
+            replace_earlier_record(journal.record, job.record.location)
     journal.sign_off()
     if journal.status == "interrupted":
         raise Interrupted(journal.record["exit_status"] - 128)
@@ -142,8 +183,8 @@ def _run_job(job: Job, journal: Journal, force: bool, dry_run: bool) -> None:
 
 def _claim_record(job: Job, stack: ExitStack) -> str:
     make_dated_folders(job.record)
-    inputs = (job.path, *job.data, *job.arrays.values())
-    return stack.enter_context(claim(job.record.location, inputs=inputs, overwrite=job.overwrite)).temporary
+    inputs = (job.path, *job.data, *job.array_files)
+    return stack.enter_context(claim_record(job.record.location, inputs, job.overwrite)).temporary
 
 
 def _attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> None:
@@ -152,8 +193,3 @@ def _attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> None:
             journal.succeed(attempt(job, journal, force, dry_run))
     except (Exception, Interrupted) as error:  # whatever happens, there is a record
         journal.fail(error)
-
-
-def _write_record(journal: Journal, path: str) -> None:
-    with open(path, "w", encoding="ascii") as file:
-        file.write(json.dumps(journal.record, indent=2, allow_nan=False) + "\n")

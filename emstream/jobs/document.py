@@ -4,6 +4,7 @@ import json
 import os
 import re
 import tomllib
+from contextlib import suppress
 from typing import Any
 
 from emstream.errors import InputError
@@ -13,6 +14,7 @@ from emstream.text import format_bytes
 MOST_BYTES = 2**20
 MOST_NESTING = 64
 
+_MOST_BAD_LINES = 8
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # tomllib's time and memory grow with the square of a dotted key's parts.
 _KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
@@ -32,6 +34,29 @@ def read_document(path: str) -> dict[str, Any]:
         raise InputError(f"It is not valid TOML: {error}. {_hint(text, str(error))}") from None
     _check(document, 0)
     return document
+
+
+def salvage_document(path: str) -> dict[str, Any]:
+    """What the sound lines of an invalid file say, as far as that can be told."""
+    with suppress(InputError, RecursionError):
+        if _LONG_KEY.search(text := _text(_content(path))):
+            return {}
+        lines = text.split("\n")
+        for _ in range(_MOST_BAD_LINES):
+            try:
+                document = tomllib.loads("\n".join(lines))
+            except ValueError as error:
+                del lines[_line_of(str(error))]
+            else:
+                _check(document, 0)
+                return document
+    return {}
+
+
+def _line_of(error: str) -> int:
+    """Counting from 0. An error without a line is at the end."""
+    found = re.search(r"at line (\d+)", error)
+    return int(found[1]) - 1 if found else -1
 
 
 def _content(path: str) -> bytes:
@@ -63,8 +88,7 @@ def _text(content: bytes) -> str:
 
 
 def _hint(text: str, error: str) -> str:
-    found = re.search(r"at line (\d+)", error)
-    line = text.split("\n")[int(found[1]) - 1 if found else -1]
+    line = text.split("\n")[_line_of(error)]
     if re.search("[\u2018\u2019\u201c-\u201e]", line):
         return "Use straight quotes."
     if "\u00a0" in line:
@@ -79,5 +103,8 @@ def _check(value: object, depth: int) -> None:
         raise InputError(_TOO_DEEP)
     if isinstance(value, str) and _UNDECODED.search(value):
         raise InputError("A value holds characters of a legacy code page. Save the file as UTF-8.")
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        _check(item, depth + 1)
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            _check(item, depth + 1)

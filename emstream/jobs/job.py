@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from emstream.errors import InputError
-from emstream.jobs.document import read_document
-from emstream.jobs.placeholders import Environment, any_date, dated, undated_folder
-from emstream.jobs.schema import ARRAYS, MOST_PROBLEMS, OUTPUTS, PATHS, missing, settings_of
-from emstream.options import FitOptions, ReadOptions, Resources
+from emstream.jobs.document import read_document, salvage_document
+from emstream.jobs.placeholders import any_date, dated, undated_folder
+from emstream.jobs.schema import ARRAYS, MOST_PROBLEMS, OUTPUTS, PATHS, TABLES, missing, settings_of
+from emstream.options import FitOptions, ReadOptions, Resources, WriteOptions
 from emstream.outputs.containers.groups import local_path
 from emstream.outputs.rows.writers import output_format
-from emstream.sources.remote import is_url, redact
+from emstream.sources.remote import is_url
 from emstream.text import listed
 
 _RIVALS = ({"workers", "scheduler", "scheduler_file"}, {"sample_axes", "transpose"})  # an override drops the others
@@ -49,8 +49,9 @@ class Job:
     path: str
     data: tuple[str, ...]
     options: FitOptions  # its ARRAY options are as written, and `arrays` has them as files
-    arrays: Mapping[str, str]
+    arrays: Mapping[str, Mapping[str, str]]  # by option, and then by the name as written
     read: ReadOptions
+    write: WriteOptions
     resources: Resources
     outputs: Mapping[str, Place]  # of model, scores and report, in that order
     record: Place
@@ -62,53 +63,74 @@ class Job:
 
     @property
     def written(self) -> dict[str, Place]:
-        return {**self.outputs, "record": self.record} | ({"checkpoint": self.checkpoint} if self.checkpoint else {})
+        places = {**self.outputs, "record": self.record, "checkpoint": self.checkpoint}
+        return {name: place for name, place in places.items() if place is not None}
+
+    @property
+    def array_files(self) -> list[str]:
+        return [path for files in self.arrays.values() for path in files.values()]
+
+    def writes_model_to(self, location: str) -> bool:
+        return _resolved(location) == _resolved(self.outputs["model"].location)
 
 
-class InvalidJobError(InputError):
-    def __init__(self, problems: list[str], record: Place | None = None) -> None:
-        more = [f"There are {len(problems) - MOST_PROBLEMS:,} more problems."] * (len(problems) > MOST_PROBLEMS)
-        super().__init__("\n".join(problems[:MOST_PROBLEMS] + more))
-        self.record = record  # if the file still says where that is
-
-
-def load_job(path: str, overrides: Mapping[str, Any], moment: datetime.datetime, environment: Environment) -> Job:
+def load_job(path: str, overrides: Mapping[str, Any], moment: datetime.datetime) -> Job:
     """Paths in the file are relative to it, and those in `overrides` to the working folder."""
     problems: list[str] = []
-    folder = os.path.realpath(os.path.dirname(path))
-    own = _placed(settings_of(read_document(path), environment, problems), folder, moment, problems)
-    given = _placed(settings_of(overrides, None, problems), os.getcwd(), moment, problems)
-    settings = _overridden(own, given)
+    settings = _settings(read_document(path), path, overrides, moment, problems)
     problems += missing(settings)
-    _add_defaults(settings, _place(os.path.basename(path).replace("{", "{{").replace("}", "}}"), folder, moment))
     if not problems:
         problems += _output_problems(settings)
     plain = {key: _plain(key, value) for key, value in settings.items() if value is not None}
-    records = [_built(kind, plain, problems) for kind in (FitOptions, ReadOptions, Resources)]
+    options, read, write, resources = (
+        _built(kind, plain, problems) for kind in (FitOptions, ReadOptions, WriteOptions, Resources)
+    )
+    if len(problems) > MOST_PROBLEMS:
+        problems[MOST_PROBLEMS:] = [f"There are {len(problems) - MOST_PROBLEMS:,} more problems."]
     if problems:
-        raise InvalidJobError(problems, settings.get("outputs.record"))
-    return _job(os.path.join(folder, os.path.basename(path)), settings, *records)
-
-
-def _job(path: str, settings: Mapping[str, Any], options: FitOptions, read: ReadOptions, resources: Resources) -> Job:
-    model, names = settings["outputs.model"], (item.name for item in dataclasses.fields(Reruns))
-    if options.init is not None and os.path.realpath(options.init) == os.path.realpath(model.location):
+        raise InputError("\n".join(problems))
+    model = settings["outputs.model"]
+    if options.init is not None and _resolved(options.init) == _resolved(model.location):
         options = dataclasses.replace(options, init=None)  # which is the warm start
+    arrays = {key: _each(settings[key]) for key in ARRAYS if key in settings}
     return Job(
-        path=path,
+        path=os.path.join(_folder_of(path), os.path.basename(path)),
         data=tuple(map(_as_glob, settings["data"])),
         options=options,
-        arrays={key: settings[key].location for key in ARRAYS if key in settings},
+        arrays={key: {place.written: place.location for place in places} for key, places in arrays.items()},
         read=read,
+        write=write,
         resources=resources,
         outputs={key.removeprefix("outputs."): settings[key] for key in OUTPUTS[:3] if key in settings},
         record=settings["outputs.record"],
         checkpoint=settings["checkpoint"] or None,
         previous=settings.get("previous", model),
-        reruns=Reruns(**{name: settings[name] for name in names if name in settings}),
+        reruns=_built(Reruns, plain, problems),
         whiten=settings.get("whiten", False),
         overwrite=settings.get("overwrite", False),
     )
+
+
+def record_of_invalid(path: str, overrides: Mapping[str, Any], moment: datetime.datetime) -> str | None:
+    """Where a job that cannot be loaded keeps its record, if the sound part of its file still says so."""
+    place = _settings(salvage_document(path), path, overrides, moment, []).get("outputs.record")
+    return None if place is None else place.location
+
+
+def _folder_of(job_file: str) -> str:
+    return os.path.realpath(os.path.dirname(job_file))
+
+
+def _settings(
+    document: Mapping[str, Any], path: str, overrides: Mapping[str, Any], moment: datetime.datetime, problems: list[str]
+) -> dict[str, Any]:
+    folder = _folder_of(path)
+    own = _placed(settings_of(document, problems, variables=True), folder, moment, problems)
+    given = _placed(settings_of(overrides, problems, variables=False), os.getcwd(), moment, problems)
+    settings = _overridden(own, given)
+    literal_name = os.path.basename(path).replace("{", "{{").replace("}", "}}")
+    _add_defaults(settings, _place(literal_name, folder, moment))
+    return settings
 
 
 @contextmanager
@@ -123,14 +145,25 @@ def _placed(settings: dict[str, Any], folder: str, moment: datetime.datetime, pr
     placed = dict.fromkeys(settings)
     for key, value in settings.items():
         with _noting(problems, f"{key} {{}}".format):
-            if key == "data" and value:
-                value = [_place(text, folder, moment) for text in value]
-            elif isinstance(value, str) and key in PATHS:
-                value = _place(value, folder, moment)
-            elif isinstance(value, str) and key == "dataset":
-                value = dated(value, moment)
+            is_folder = key == "cache" and value not in ("auto", "off")
+            if key == "data" or key in PATHS or is_folder:
+                value = _for_each_text(value, lambda text: _place(text, folder, moment))
+            elif key in ("dataset", "sel"):
+                value = _for_each_text(value, lambda text: dated(text, moment))
             placed[key] = value
     return placed
+
+
+def _for_each_text(value: Any, convert: Callable[[str], object]) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_each_text(item, convert) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_for_each_text(item, convert) for item in value)
+    return convert(value) if isinstance(value, str) else value
+
+
+def _each(places: Place | tuple[Place, ...]) -> tuple[Place, ...]:
+    return places if isinstance(places, tuple) else (places,)
 
 
 def _place(text: str, folder: str, moment: datetime.datetime) -> Place:
@@ -156,9 +189,7 @@ def _as_glob(place: Place) -> str:
 def _overridden(own: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     dropped = {key for rivals in _RIVALS if rivals & given.keys() for key in rivals}
     settings = {key: value for key, value in own.items() if key not in dropped} | given
-    if own.get("storage_options") and given.get("storage_options"):
-        settings["storage_options"] = own["storage_options"] | given["storage_options"]
-    return settings
+    return settings | {key: own[key] | given[key] for key in TABLES if own.get(key) and given.get(key)}
 
 
 def _add_defaults(settings: dict[str, Any], job_file: Place) -> None:
@@ -170,6 +201,8 @@ def _add_defaults(settings: dict[str, Any], job_file: Place) -> None:
 
 
 def _plain(key: str, value: object) -> object:
+    if key in ARRAYS and isinstance(value, tuple):
+        return tuple(place.written for place in value)
     if isinstance(value, Place):
         return value.written if key in ARRAYS else value.location
     return (value or None) if key == "checkpoint" else value
@@ -194,15 +227,19 @@ def _output_problems(settings: Mapping[str, Any]) -> list[str]:
         problems.append("outputs.scores needs components, but k is 0. Raise k, or drop the scores.")
     for key, location in places.items():
         if is_url(location) and key not in OUTPUTS[:2]:
-            problems.append(f"{key} must be on a disk, but is {redact(location)}. Only Zarr goes to a URL.")
+            problems.append(f"{key} must be on a disk, but is {location}. Only Zarr goes to a URL.")
         if clashes := [other for other, path in places.items() if other != key and lies_in(location, path)]:
             problems.append(f"{key} is the same path as {listed(clashes)}, or lies inside it. Give each its own.")
     return problems
 
 
 def lies_in(location: str, other: str) -> bool:
-    inner, outer = (path if is_url(path) else os.path.realpath(path) for path in (location, other))
+    inner, outer = _resolved(location), _resolved(other)
     return inner == outer or inner.startswith((outer + "/", outer + os.sep))
+
+
+def _resolved(location: str) -> str:
+    return location if is_url(location) else os.path.realpath(location)
 
 
 def _check_report(location: str) -> None:

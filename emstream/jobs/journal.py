@@ -4,7 +4,6 @@ import datetime
 import json
 import math
 import platform
-import re
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, cast
@@ -12,8 +11,7 @@ from typing import Any, TypeAlias, cast
 from emstream.engine.events import Event, Notice, PassFinished, Planned
 from emstream.engine.machine import peak_memory
 from emstream.errors import NOT_CONVERGED, BusyError, EmstreamError, Interrupted
-from emstream.jobs.placeholders import Environment
-from emstream.sources.remote import redact
+from emstream.redaction import redact_values
 from emstream.spelling import Caller, spelled
 from emstream.text import format_bytes, printable
 from emstream.version import VERSION
@@ -21,19 +19,21 @@ from emstream.version import VERSION
 Log: TypeAlias = Callable[[str, str], None]  # takes the level and the whole line
 
 RECORD_VERSION = 1
+_FACTS = (
+    *("status", "exit_status", "error", "started", "finished", "seconds", "peak_memory"),
+    *("converged", "passes", "residual", "log_likelihood"),
+    *("n_samples", "n_features", "explained_variance", "explained_variance_ratio"),
+    *("previous", "warm_start", "drift", "plan", "outputs", "provenance"),
+)
 _ENDINGS = {NOT_CONVERGED: "not_converged", BusyError.exit_status: "busy", 130: "interrupted", 143: "interrupted"}
 
 
 class Journal:
     """A listener too. Every key of the record is always there, and is None where nothing is known."""
 
-    def __init__(self, job: str, environment: Environment, log: Log) -> None:
-        self.environment, self._log, self._started = environment, log, time.perf_counter()
-        self._facts: dict[str, Any] = {"emstream_record": RECORD_VERSION, "job": job}
-        self._facts |= dict.fromkeys(("status", "exit_status", "error", "started", "finished", "seconds"))
-        self._facts |= dict.fromkeys(("peak_memory", "converged", "passes", "residual", "log_likelihood"))
-        self._facts |= dict.fromkeys(("n_samples", "n_features", "explained_variance", "explained_variance_ratio"))
-        self._facts |= dict.fromkeys(("previous", "warm_start", "drift", "plan", "outputs", "provenance"))
+    def __init__(self, job: str, log: Log) -> None:
+        self._log = log
+        self._facts: dict[str, Any] = {"emstream_record": RECORD_VERSION, "job": job, **dict.fromkeys(_FACTS)}
         self._facts |= {"notices": [], "host": platform.node(), "version": VERSION}
         self.begin()
 
@@ -50,7 +50,7 @@ class Journal:
             self._write("DEBUG", f"Solver {plan['solver']}; planned peak memory {format_bytes(plan['peak_memory'])}.")
         elif isinstance(event, PassFinished) and self._facts["converged"] is None:  # later ones write the outputs
             self.note(passes=event.number, residual=event.residual, log_likelihood=event.log_likelihood)
-            residual = f", residual {event.residual:.2e}" * math.isfinite(event.residual)
+            residual = f", residual {event.residual:.2e}" if math.isfinite(event.residual) else ""
             self._write("INFO", f"pass {event.number}: {event.seconds:.2f} s{residual}")
 
     def note(self, **facts: Any) -> None:
@@ -91,11 +91,12 @@ class Journal:
     def record(self) -> dict[str, Any]:
         """Strict JSON values, without secrets."""
         plain = json.loads(json.dumps(self._facts), parse_constant=lambda _: None)
-        return dict(self.environment.hide(plain))
+        return dict(redact_values(plain))
 
     def _write(self, level: str, text: str) -> None:
-        for line in self.environment.hide(text).split("\n"):
-            self._log(level, printable(f"{_now()} {level} {self._facts['job']}: {line}"))
+        job = spelled(self._facts["job"], Caller.JOB)
+        for line in spelled(text, Caller.JOB).split("\n"):
+            self._log(level, printable(f"{_now()} {level} {job}: {line}"))
 
 
 def facts_of(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,9 +115,5 @@ def _explained(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "The memory ran out. Set `memory` to a size that this process may really use."
     if isinstance(error, OSError):
-        return f"{_without_credentials(error)}. Check the disk, the path and its permissions, and run again."
-    return f"Unexpected {type(error).__name__}: {_without_credentials(error)}. Please report it, with the job file."
-
-
-def _without_credentials(error: BaseException) -> str:
-    return re.sub(r"\w+://[^\s'\"<>]+", lambda url: redact(url[0]), str(error))
+        return f"{error}. Check the disk, the path and its permissions, and run again."
+    return f"Unexpected {type(error).__name__}: {error}. Please report it, with the job file."

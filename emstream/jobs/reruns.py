@@ -1,29 +1,27 @@
-"""A job and its previous model: whether anything has changed, where to start, and how far the result has moved."""
+"""A job and its previous model: where to start, and how far the result has moved."""
 
 import dataclasses
 import glob
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from emstream.errors import InputError, RunError
 from emstream.jobs.job import Job, Place
 from emstream.jobs.journal import Journal
 from emstream.models.model import Model
-from emstream.options import FitOptions
+from emstream.options import FitOptions, named, options_in, with_former_defaults
 from emstream.outputs.model_file.files import is_model_file
-from emstream.outputs.publishing.publish import tree
-from emstream.outputs.rows.writers import read_output_attrs
 from emstream.sources.locations import expand
 from emstream.sources.matching import disagreement
-from emstream.sources.remote import is_url, redact
+from emstream.sources.remote import is_url
 from emstream.sources.source import Source
 from emstream.workflows.compare import Comparison, compare, signed_like
-from emstream.workflows.shared.companions import Inputs
 from emstream.workflows.shared.context import Context
-from emstream.workflows.shared.provenance import ARRAY_OPTIONS, digest, plain_options, plain_reading, saved_option
+from emstream.workflows.shared.provenance import ARRAY_OPTIONS, plain_options, saved_option
 
-SIGNATURE = "job_digest"  # in a model's provenance
 _EFFORT = ("tol", "max_passes", "solver", *ARRAY_OPTIONS)  # options that may change without spoiling a warm start
 
 
@@ -45,49 +43,15 @@ class Start:
     notice: str | None = None
 
     def announce(self, journal: Journal) -> None:
-        journal.note(previous=self.previous and redact(self.previous.location), warm_start=self.warm)
+        journal.note(previous=None if self.previous is None else self.previous.location, warm_start=self.warm)
         if self.notice is not None:
             journal.say(self.notice)
 
 
-def signature(job: Job, inputs: Inputs, options: FitOptions, context: Context) -> str:
-    """Of all that decides the outputs, apart from the previous model. It is taken afresh at each call."""
-    source, init = inputs.dataset.source, None if options.init is None else context.load(options.init)
-    start = None if init is None else (init.weights, init.mean, init.components, init.loadings, init.noise_variance)
-    classes = None if inputs.classes is None else list(map(str, inputs.classes))
-    outputs = {name: redact(place.written) for name, place in job.outputs.items() if name != "model"}
-    data = (source.name, source.fingerprint(), inputs.digest(), classes, start)
-    return digest(data, plain_options(options), plain_reading(job.read), outputs, job.whiten, job.reruns.keep_signs)
-
-
-def current_model(job: Job, wanted: str, context: Context) -> Model | None:
-    """The job's model, if it and the other outputs are what a run would write now."""
-    place, *others = job.outputs.values()
-    try:
-        model = context.load(place.location)
-    except InputError:
-        return None
-    made_alike = model.provenance.get(SIGNATURE) == wanted and model.report.converged
-    return model if made_alike and all(_came_with(other, place, context) for other in others) else None
-
-
-def _came_with(other: Place, model: Place, context: Context) -> bool:
-    """The model is written last, so a younger output was edited, or is from a run that was killed before its end."""
-    if is_url(other.location):
-        return bool(read_output_attrs(other.location, context.read.storage_options))
-    if not os.path.exists(other.location):
-        return False
-    return is_url(model.location) or _changed_at(other.location) <= _changed_at(model.location)
-
-
-def _changed_at(path: str) -> int:
-    return max(os.stat(member).st_mtime_ns for member in tree(path))
-
-
 def previous_of(job: Job, context: Context, journal: Journal) -> Previous | None:
-    if (location := _latest(job.previous, context)) is None:
+    if (location := latest_model(job.previous, context)) is None:
         if job.previous != job.outputs["model"]:
-            journal.say(f"There is no previous model at {redact(job.previous.location)} to compare with.", "WARNING")
+            journal.say(f"There is no previous model at {job.previous.location} to compare with.", "WARNING")
         return None
     try:
         return Previous(location, context.load(location))
@@ -98,12 +62,12 @@ def previous_of(job: Job, context: Context, journal: Journal) -> Previous | None
 
 def before(later: Previous, job: Job, context: Context) -> Previous | None:
     with suppress(InputError):
-        if (location := _latest(job.previous, context, but=later.location)) is not None:
+        if (location := latest_model(job.previous, context, but=later.location)) is not None:
             return Previous(location, context.load(location))
     return None
 
 
-def _latest(place: Place, context: Context, but: str | None = None) -> str | None:
+def latest_model(place: Place, context: Context, but: str | None = None) -> str | None:
     """The model at this place, or else the last that was written there on another date."""
     if not is_url(place.location):
         found = [path for path in (place.location, *glob.glob(place.pattern)) if path != but and os.path.exists(path)]
@@ -129,16 +93,25 @@ def start_from(previous: Previous | None, job: Job, options: FitOptions, source:
     """A model of other options could lead a mixture or a factor model to a worse optimum than a cold start would."""
     if previous is None or options.init is not None or not job.reruns.warm_start:
         return Start(options, previous)
-    model, wanted = previous.model, plain_options(options)
-    changed = [name for name, value in wanted.items() if name not in _EFFORT and saved_option(model, name) != value]
+    model = previous.model
+    changed = _changed_options(model, options)
     if model.n_features != source.shape[1] or disagreement(source.layout.features, model.features):
         changed.append("features")
     if changed:
         notice = f"Starting cold, since the previous model differs in its {', '.join(changed)}."
-        return Start(options, previous, False, notice)
-    return Start(
-        replace(options, init=previous.location), previous, True, f"Starting from {redact(previous.location)}."
-    )
+        return Start(options, previous, notice=notice)
+    warm_options = replace(options, init=previous.location)
+    return Start(warm_options, previous, warm=True, notice=f"Starting from {previous.location}.")
+
+
+def _changed_options(model: Model, options: FitOptions) -> list[str]:
+    """A default that has changed since the model was fitted is no change."""
+
+    def differing(wanted: Mapping[str, Any]) -> list[str]:
+        names = (each.name for each in options_in(FitOptions) if each.name not in _EFFORT)
+        return [name for name in names if saved_option(model, name) != wanted.get(name)]
+
+    return min((differing(plain_options(each)) for each in (options, *with_former_defaults(options))), key=len)
 
 
 def continued(job: Job, model: Model, previous: Previous | None, journal: Journal) -> Model:
@@ -164,5 +137,5 @@ def _require_small(drift: Comparison, job: Job) -> None:
         if (limit := getattr(job.reruns, key)) is not None and not found <= limit:
             raise RunError(
                 f"The drift is {found:.3g}, above {key} = {limit:g}, so the previous outputs are kept. "
-                f"Check the data; to accept it, run once with a higher --{key.replace('_', '-')}."
+                f"Check the data; to accept it, run once with a higher {named(key)}."
             )

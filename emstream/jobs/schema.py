@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 
 from emstream.errors import InputError
-from emstream.jobs.placeholders import Environment
+from emstream.jobs.placeholders import expand
 from emstream.options import OPTIONS, values
-from emstream.sources.remote import redact
+from emstream.redaction import redact_text, remember
 
 MOST_PROBLEMS = 20  # that are explained; the rest are only counted
 
@@ -45,8 +45,9 @@ def _kind_of(value: values.Value) -> _Kind:
 
 _IN_TABLE = {name: each for name, each in OPTIONS.items() if each.value.job_type is not None and name != "like_input"}
 OUTPUTS = ("outputs.model", "outputs.scores", "outputs.report", "outputs.record")
-ARRAYS = tuple(name for name, each in OPTIONS.items() if each.value is values.ARRAY)
+ARRAYS = tuple(name for name, each in OPTIONS.items() if each.value in (values.ARRAY, values.ARRAYS))
 PATHS = (*(name for name, each in OPTIONS.items() if each.value.is_path), "previous", *OUTPUTS)
+TABLES = ("sel", "isel", "storage_options")  # besides the outputs
 KEYS = {name: _kind_of(each.value) for name, each in _IN_TABLE.items()} | {
     "data": _Kind(
         _then(_Name | Annotated[list[_Name], Field(min_length=1)], _listed),
@@ -74,8 +75,8 @@ _REQUIRED = {
 }
 
 
-def settings_of(document: Mapping[str, Any], environment: Environment | None, problems: list[str]) -> dict[str, Any]:
-    """The values by their keys in KEYS; None for one that is wrong. Variables expand if there is an environment."""
+def settings_of(document: Mapping[str, Any], problems: list[str], variables: bool) -> dict[str, Any]:
+    """The values by their keys in KEYS; None for one that is wrong. `variables` expands those of the environment."""
     settings: dict[str, Any] = {}
     for written, value in _flattened(document):
         name = written.replace("-", "_")
@@ -85,7 +86,7 @@ def settings_of(document: Mapping[str, Any], environment: Environment | None, pr
             problems.append(f"{written} sets {key} a second time. Keep one of them.")
         else:
             try:
-                value = _checked(key, value, environment)
+                value = _checked(key, value, variables)
                 settings[key] = not value if name in _NEGATED else value
             except InputError as error:
                 settings[key] = None
@@ -101,39 +102,63 @@ def _flattened(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in document.items():
         if key in ("outputs", "output") and isinstance(value, dict):
             yield from ((f"outputs.{name}", item) for name, item in value.items())
+        elif key == "sel" and isinstance(value, dict):
+            yield key, dict(_with_dotted_keys(value))
         else:
             yield key, value
 
 
-def _checked(key: str, written: Any, environment: Environment | None) -> Any:
+def _with_dotted_keys(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML reads `time.month = 12` as a table within a table."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{part}", item) for part, item in value.items())
+        else:
+            yield key, value
+
+
+def _checked(key: str, written: Any, variables: bool) -> Any:
     """What came from a variable is text, which may spell a number or a truth."""
     secret, kind = key == "storage_options", KEYS[key]
-    value = written if environment is None else environment.expand(written, secret)
+    value = expand(written, secret) if variables else written
+    remember(value)
+    is_nan = value != value
     try:
-        return TypeAdapter(kind.type).validate_python(value, strict=value == written or value != value)
+        return TypeAdapter(kind.type).validate_python(value, strict=value == written or is_nan)
     except ValidationError:
         shown = "something else" if secret else _shown(written)
         raise InputError(f"must be {kind.wanted}, but is {shown}.") from None
 
 
 def _shown(value: object) -> str:
-    if isinstance(value, dict | list):
-        return "a table" if isinstance(value, dict) else "a list of other things" if value else "an empty list"
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, list):
+        return "a list of other things" if value else "an empty list"
     if isinstance(value, str):
-        return f"the text {redact(value)[:80]!r}"
+        return f"the text {redact_text(value)[:80]!r}"
     return str(value).lower()
 
 
 def _unknown(written: str, value: object) -> str:
-    name, said = written.replace("-", "_").lower(), f"{written[:80]} is not a key of a job file."
-    if (bare := name.removeprefix("outputs.")) != name and name not in KEYS and _ALIASES.get(bare, bare) in KEYS:
-        return f"{said} Move {bare} above the [outputs] line."
-    names = {*KEYS, *_ALIASES, "outputs"} | {f"outputs.{key}" for key in KEYS if bare != name and "." not in key}
-    tails = {known.removeprefix("outputs."): known for known in names if ("." in known) == (bare != name)}
-    near = difflib.get_close_matches(bare[:80], tails, 1)
-    if isinstance(value, dict) and near[:1] not in (["outputs"], ["output"], ["storage_options"]):
-        return f"{said} The only tables are [outputs] and [storage_options]; write other keys above them."
-    if near:
-        return f"{said} Did you mean {near[0].replace('_', '-') if '-' in written else near[0]}?"
-    valid = (key.removeprefix("outputs.") for key in (OUTPUTS if bare != name else sorted(KEYS.keys() - OUTPUTS)))
-    return f"{said} The keys there are {', '.join(valid)}."
+    return f"{written[:80]} is not a key of a job file. {_advice(written, value)}"
+
+
+def _advice(written: str, value: object) -> str:
+    name = written.replace("-", "_").lower()
+    bare = name.removeprefix("outputs.")
+    in_outputs = bare != name
+    if in_outputs and name not in KEYS and _ALIASES.get(bare, bare) in KEYS:
+        return f"Move {bare} above the [outputs] line."
+    if in_outputs:
+        known = {key.removeprefix("outputs.") for key in (*KEYS, "outputs.whiten")}
+        valid = [key.removeprefix("outputs.") for key in OUTPUTS]
+    else:
+        known = {key for key in (*KEYS, *_ALIASES, "outputs") if "." not in key}
+        valid = sorted(KEYS.keys() - OUTPUTS)
+    near = next(iter(difflib.get_close_matches(bare[:80], known, 1)), None)
+    if isinstance(value, dict) and near not in ("outputs", "output", *TABLES):
+        return "The only tables are [outputs], [sel], [isel] and [storage_options]; write other keys above them."
+    if near is None:
+        return f"The keys there are {', '.join(valid)}."
+    return f"Did you mean {near.replace('_', '-') if '-' in written else near}?"

@@ -9,7 +9,6 @@ import pytest
 
 from emstream import jobs
 from emstream.jobs.job import load_job
-from emstream.jobs.placeholders import Environment
 from emstream.jobs.schema import KEYS
 from emstream.options import FitOptions, ReadOptions, Resources
 from emstream.outputs.model_file.files import read_model
@@ -22,7 +21,7 @@ PLAIN = '# Größe\ndata = "data.h5"\nk = 3\n[outputs]\nmodel = "modèle.h5"\n'
 
 
 def loaded(path, **overrides):
-    return load_job(str(path), overrides, datetime.datetime(2030, 3, 1), Environment())
+    return load_job(str(path), overrides, datetime.datetime(2030, 3, 1))
 
 
 def test_every_option_of_a_fit_is_a_key_and_every_key_is_an_option_of_the_command():
@@ -72,7 +71,7 @@ def test_other_spellings_mean_the_same(job):
     ("keys", "outputs", "said"),
     [
         ({"max_pases": 3}, {}, "Did you mean max_passes?"),
-        ({"zzz": 3}, {}, "The keys there are center, checkpoint,"),
+        ({"zzz": 3}, {}, "The keys there are anomalies, balance,"),
         ({}, {"scors": "s.h5"}, "Did you mean scores?"),
         ({}, {"tol": 0.1}, "Move tol above"),
         ({"k": "3"}, {}, "k must be a number"),
@@ -92,7 +91,7 @@ def test_other_spellings_mean_the_same(job):
         ({"data": "${broken"}, {}, "malformed variable"),
         ({"data": "{data}.h5"}, {}, "unknown placeholder {data}"),
         ({}, {"model": None}, "outputs.model is missing"),
-        ({}, {"scores": "scores.xlsx"}, ".h5, .zarr, .npy or .csv"),
+        ({}, {"scores": "scores.xlsx"}, "which format to write"),
         ({}, {"report": "report.doc"}, ".html, .png, .pdf or .svg"),
         ({}, {"record": "record.txt"}, "end in .json"),
         ({}, {"scores": "./model.h5"}, "same path"),
@@ -245,3 +244,31 @@ def test_python_runs_jobs_too(job, caplog):
     assert np.load(job.with_name("scores.npy")).shape == (300, 2)
     assert "pass 1" in caplog.text
     assert "Did you mean solver?" in jobs.run([job], sover="em").jobs[0]["error"]
+
+
+def test_selections_and_lists_are_keys(job):
+    job.write_text(
+        'data = "data.h5"\nk = 1\noutput = "model.h5"\ndataset = ["a", "b{date:%Y}"]\nisel = ["0=::2"]\n'
+        'no_valid_range = true\ncache = "kept"\n[sel]\nlat = "-20:20"\ntime.month = [12, 1]\ntime.year = "{date:%Y}"'
+    )
+    read = loaded(job, sel={"lat": "0:9"}).read
+    assert read.sel == {"lat": "0:9", "time.month": [12, 1], "time.year": "2030"}
+    assert (read.dataset, read.isel, read.valid_range) == (("a", "b2030"), {"0": "::2"}, False)
+    assert (read.cache, loaded(job, cache="off").read.cache) == (str(job.with_name("kept")), "off")
+
+
+def test_covariates_and_masks_are_names_or_files(job):
+    first, second = np.random.default_rng(0).normal(size=(2, 300))
+    kept = np.arange(300) % 4 > 0
+    store(job.with_name("data.h5"), DATA, first=first)
+    np.save(job.with_name("second.npy"), second)
+    np.save(job.with_name("kept.npy"), kept)
+    keys = {"dataset": "values", "regress_out": ["first", "second.npy"], "sample_mask": "kept.npy", "dtype": "float32"}
+    record = ran(write_job(job, {"scores": "scores.h5"}, **keys))
+    design = np.column_stack([np.ones(300), first, second])[kept]
+    residuals = DATA[kept] - design @ np.linalg.lstsq(design, DATA[kept])[0]
+    np.testing.assert_allclose(record["explained_variance"], reference(residuals, 3)[0], rtol=1e-6)
+    assert read(job.with_name("scores.h5"), "scores").dtype == np.float32
+    assert ran(job)["status"] == "skipped"
+    np.save(job.with_name("second.npy"), second[::-1])
+    assert ran(job)["status"] == "done"

@@ -24,17 +24,12 @@ def test_an_unchanged_job_is_skipped_unless_forced(job):
     assert ran(job)["status"] == "skipped"
 
 
-def _later(path):
-    os.utime(path, ns=(0, path.with_name("model.h5").stat().st_mtime_ns + 10**9))
-
-
 CHANGES = {
     "data": lambda folder: store(folder / "data.h5", DATA[::-1]),
     "another file": lambda folder: store(folder / "data2.h5", DATA[:0:-1]),
     "weights": lambda folder: np.save(folder / "weights.npy", np.arange(12.0) + 2),
     "init": lambda folder: HERE.save(fitted(DATA[:50], 3), folder / "init.h5"),
     "scores deleted": lambda folder: (folder / "scores.npy").unlink(),
-    "scores from a later run": lambda folder: _later(folder / "scores.npy"),
     "model deleted": lambda folder: (folder / "model.h5").unlink(),
     "model replaced": lambda folder: HERE.save(fitted(DATA, 3), folder / "model.h5"),
 }
@@ -146,8 +141,8 @@ def test_a_stale_checkpoint_is_named_and_the_job_starts_afresh(job, spoil):
 def test_another_file_at_the_checkpoints_path_is_never_removed(job):
     ran(write_job(job, checkpoint="notes.txt"))
     job.with_name("notes.txt").write_text("mine")
-    assert ran(job)["status"] == "skipped"
-    assert "not an emstream checkpoint" in ran(job, "--force", status=2)["error"]
+    for flags in ([], ["--force"]):
+        assert "not an emstream checkpoint" in ran(job, *flags, status=2)["error"]
     assert job.with_name("notes.txt").read_text() == "mine"
 
 

@@ -1,4 +1,4 @@
-"""run."""
+"""The command that runs job files."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +23,7 @@ from emstream_cli.tables import plan_text
 @options.option("Options", "--date YYYY-MM-DD", str, "What {date} stands for.  [today]")
 @options.option("Files", "--data DATA", options.PATH, "In place of the job's inputs. Repeat it.", multiple=True)
 @options.option("Files", "-o --output MODEL", options.PATH, "The model file.")
-@options.option("Files", "--scores OUT", options.PATH, "Each row's scores: .h5, .zarr, .npy or .csv.")
+@options.option("Files", "--scores OUT", options.PATH, "Each row's scores: .h5, .zarr, .h5ad, .parquet, .npy or .csv.")
 @options.option("Files", "--whiten/--no-whiten", bool, "Give the scores unit variance.")
 @options.from_table("dtype")
 @options.option("Files", "--report FILE", options.PATH, "Pictures: .html, .png, .pdf or .svg.")
@@ -48,13 +48,15 @@ def run(paths: tuple[str, ...], date: str | None, **given: Any) -> int:
     force, dry_run, as_json, quiet, verbose = (
         bool(given.pop(name)) for name in ("force", "dry_run", "json", "quiet", "verbose")
     )
-    unsaid = ("DEBUG", "INFO") if quiet else () if verbose else ("DEBUG",)
+    shown = {"DEBUG": verbose and not quiet, "INFO": not quiet}
 
     def log(level: str, line: str) -> None:
-        if level not in unsaid:
+        if shown.get(level, True):
             tell(line)
 
-    given |= {"data": given["data"] or None, "checkpoint": given["checkpoint"] != "false" and given["checkpoint"]}
+    given["data"] = given["data"] or None
+    if given["checkpoint"] == "false":
+        given["checkpoint"] = False
     with signals_raised():
         from emstream.jobs.batch import run_batch
 
@@ -70,12 +72,14 @@ def _job_text(record: Mapping[str, Any]) -> str:
     title = f"{record['job']}: {record['status'].replace('_', ' ')}"
     if record["status"] != "planned":
         return title
-    plan, start = record["plan"], f", starting from {record['previous']}" if record["warm_start"] else ""
+    plan = record["plan"]
+    start = f", starting from {record['previous']}" if record["warm_start"] else ""
     size = f"{counted(record['n_samples'], 'sample')} by {counted(record['n_features'], 'feature')}"
     lines = [
         f"data: {record['provenance']['source']}, {size}",
         f"plan: {plan['model']} with k = {plan['k']}{start}; {plan_text(plan)}",
         *(f"{name}: {location}" for name, location in record["outputs"].items()),
-        *["It would be skipped, since its inputs and options are unchanged."] * plan["skips"],
     ]
+    if plan["skips"]:
+        lines.append("It would be skipped, since its inputs and options are unchanged.")
     return "\n  ".join([title, *lines])

@@ -92,6 +92,13 @@ def open_link(resources: Resources, listener: Listener) -> Iterator[Link]:
         yield Link(client)
 
 
+def require_cluster(resources: Resources) -> None:
+    """Raises if a running cluster is named and cannot be reached."""
+    if resources.workers is None:
+        with open_link(resources, lambda event: None):
+            pass
+
+
 def _usable(client: Any) -> Any:
     if not isinstance(client, Client):
         raise InputError(

@@ -65,8 +65,8 @@ def _protect_inputs(url: str, inputs: Sequence[str]) -> None:
     for given in filter(is_url, map(os.fspath, inputs)):
         source = _canonical(given)
         if output.startswith(source) or source.startswith(output):
-            relation = "is" if source == output else "lies inside" if output.startswith(source) else "holds"
-            raise ownership.is_an_input(url, relation, redact(given))
+            relation = "lies inside" if output.startswith(source) else "holds"
+            raise ownership.is_an_input(url, "is" if source == output else relation, redact(given))
 
 
 def _canonical(url: str) -> str:
@@ -111,8 +111,6 @@ def _replace(output: Remote, temporary: Remote, written: Sequence[str]) -> None:
 
 def _stages(keys: Sequence[str]) -> list[list[str]]:
     """Chunks, then the metadata of arrays, which can be opened by their own paths, then that of the root."""
-    stages: list[list[str]] = [[], [], []]
-    for key in keys:
-        is_metadata = key.rsplit("/", 1)[-1] in (*ZARR_ROOTS, ".zmetadata")
-        stages[0 if not is_metadata else 1 if "/" in key else 2].append(key)
-    return stages
+    metadata = [key for key in keys if key.rsplit("/", 1)[-1] in (*ZARR_ROOTS, ".zmetadata")]
+    chunks = sorted(set(keys).difference(metadata))
+    return [chunks, [key for key in metadata if "/" in key], [key for key in metadata if "/" not in key]]

@@ -63,7 +63,7 @@ def _claim_path(name: str, inputs: Sequence[str], overwrite: bool, needed_bytes:
     folder, base = os.path.split(path)
     stem = os.path.join(folder, hidden_stem(base))
     temporary = f"{stem}-{os.urandom(4).hex()}{os.path.splitext(name.rstrip('/'))[1][:16]}"
-    parked, seal_file = f"{stem}.previous", f"{stem}.seal"
+    parked = f"{stem}.previous"
     with contextlib.ExitStack() as stack:
         with _refusing(name):
             _check_place(name, path)
@@ -71,13 +71,13 @@ def _claim_path(name: str, inputs: Sequence[str], overwrite: bool, needed_bytes:
             stack.enter_context(lock.hold(f"{stem}.lock", name))
             _tidy(path, stem, parked)
             stack.callback(_tidy, path, stem, parked)
-            _check_replaceable(name, path, seal_file, overwrite)
+            _check_replaceable(name, path, overwrite)
             _check_space(name, temporary, needed_bytes)
         try:
             yield temporary
             if os.path.lexists(temporary):
-                _check_replaceable(name, path, seal_file, overwrite)  # the path may have changed during a long run
-                ownership.seal(temporary, path, seal_file)
+                _check_replaceable(name, path, overwrite)  # the path may have changed during a long run
+                ownership.seal(temporary, path)
                 publish(temporary, path, parked)
         except BrokenPipeError:
             raise
@@ -160,14 +160,14 @@ def _tidy(path: str, stem: str, parked: str) -> None:
                 remove(os.path.join(folder, entry))
 
 
-def _check_replaceable(name: str, path: str, seal_file: str, overwrite: bool) -> None:
+def _check_replaceable(name: str, path: str, overwrite: bool) -> None:
     if not os.path.lexists(path):
         return
     if os.path.isdir(path):
         is_store = any(os.path.isfile(os.path.join(path, metadata)) for metadata in ZARR_ROOTS)
         if not is_store and (os.listdir(path) or not is_zarr_name(name)):
             raise InputError(f"{name} is a folder and not a Zarr store, so it is never replaced. Choose another name.")
-    if not overwrite and not ownership.is_ours(path, seal_file):
+    if not overwrite and not ownership.is_ours(path):
         raise ownership.not_ours(name)
 
 
