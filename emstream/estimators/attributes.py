@@ -1,12 +1,14 @@
 """A fitted estimator's attributes. Each is read off `model_`, so none can disagree with it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.estimators.messages import NotFittedError, also_scikit_learns, in_python_words
+from emstream.estimators.messages import NotFittedError, also_scikit_learns, in_python_words, python_errors
 from emstream.models.model import Model
+from emstream.preparation.sequence import for_other_data
 from emstream.workflows.update import Queue
 
 
@@ -25,7 +27,14 @@ class Fitted:
         if (model := self._state.model if isinstance(self._state, Queue) else self._state) is None:
             message = f"This {type(self).__name__} instance is not fitted yet. Call fit or partial_fit first."
             raise also_scikit_learns(NotFittedError)(message)
-        return model
+        return self._with_own_covariates(model) if model.preprocessing.needs_samples else model
+
+    def _with_own_covariates(self, model: Model) -> Model:
+        """A `regress_out` that is set after the fit holds the covariates of the data that comes next."""
+        if (given := getattr(self, "regress_out", None)) is None:
+            return model
+        with python_errors():
+            return replace(model, preprocessing=for_other_data(model.preprocessing, None, given))
 
     @property
     def notices_(self) -> tuple[str, ...]:
@@ -52,7 +61,13 @@ class Fitted:
 
     @property
     def explained_variance_ratio_(self) -> Any:
+        """(k,) each axis's share of the total variance."""
         return self._shown(self.model_.explained_variance_ratio)
+
+    @property
+    def rotated_variance_(self) -> Any:
+        """(k,) along each rotated pattern; None without a rotation."""
+        return None if self.model_.rotated_variance is None else self._shown(self.model_.rotated_variance)
 
     @property
     def mean_(self) -> Any:
@@ -66,7 +81,7 @@ class Fitted:
 
     @property
     def scale_(self) -> Array | None:
-        """(p,) the standard deviations, when standardised."""
+        """(p,) what each centred feature is divided by, if anything."""
         return self.model_.scale
 
     @property
@@ -80,26 +95,31 @@ class Fitted:
 
     @property
     def n_components_(self) -> int:
+        """k."""
         return self.model_.n_components
 
     @property
     def n_features_in_(self) -> int:
+        """p."""
         return self.model_.n_features
 
     @property
     def feature_names_in_(self) -> Array:
+        """(p,) only if the data named its features."""
         if (names := self.model_.features.names) is None:
             raise AttributeError("feature_names_in_ exists only when the data named its features.")
         return np.array(names, object)
 
     @property
     def n_samples_(self) -> int:
+        """The rows of the data."""
         return self.model_.report.n_samples
 
     n_samples_seen_ = n_samples_
 
     @property
     def converged_(self) -> bool:
+        """Whether the fit reached `tol`."""
         return self.model_.report.converged
 
     @property
@@ -119,7 +139,13 @@ class Fitted:
 
     @property
     def solver_(self) -> str:
+        """The solver that ran."""
         return self.model_.report.solver
+
+    @property
+    def missing_(self) -> str:
+        """How gaps were treated, once "auto" has chosen."""
+        return self.model_.missing
 
     @property
     def residual_(self) -> float:

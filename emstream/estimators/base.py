@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from emstream.engine.events import Event, Notice
 from emstream.errors import ConvergenceWarning, HeywoodWarning, InputError
 from emstream.estimators.attributes import Fitted
+from emstream.estimators.docstrings import documented
 from emstream.estimators.inputs import Input, open_blocks, reading
 from emstream.estimators.messages import log, python_errors, warn
 from emstream.estimators.parameters import with_parameters
@@ -47,8 +49,30 @@ class Estimator(Parameters, Fitted):
 
         def __getattr__(self, name: str) -> Any: ...
 
+    @documented
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
+        """Fits the model.
+
+        An iterator of blocks of rows is fitted online, in one pass.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).explained_variance_ratio_.round(2)
+        array([0.98])
+        """
         notices: list[str] = []
         with python_errors():
             options, context = self._options(y, sample_weight), self._context(notices)
@@ -58,34 +82,134 @@ class Estimator(Parameters, Fitted):
                 model = self._finished(fit(given.source, options, given.context), options)
                 return self._adopt(model, notices, given)
 
+    @documented
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, check_input: bool = True) -> Self:
-        """Folds a batch of any size into the model so far. The result is approximate. `check_input` is unused."""
+        """Folds a batch of any size into the model so far. The result is approximate.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+        check_input : bool, default=True
+            Accepted for scikit-learn's sake, and unused.
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).partial_fit(rows[:3]).partial_fit(rows[3:]).n_samples_seen_
+        5
+        """
         with self._reading(X, fitted=self.__sklearn_is_fitted__()) as given:
             queue = self._queue(given)
             queue.add(given.source, given.nearby, sample_weight)
         self._state = queue
         return self
 
+    @documented
     def update(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Folds new samples into a fitted model, as `emstream update` does. The result is approximate."""
+        """Folds new samples into a fitted model, as `emstream update` does. The result is approximate.
+
+        Unlike `partial_fit`, it uses the estimator's cluster and checkpoint.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).update([[5, 11, 0], [6, 13, 1]]).n_samples_
+        7
+        """
         notices: list[str] = []
         with self._reading(X, notices) as given:
             model = update(self.model_, given.source, given.nearby, None, sample_weight, self._labels(y))
             return self._adopt(model, notices, given)
 
+    @documented
     def check(self, X: Any, y: Any = None, sample_weight: Any = None) -> Check:
-        """The model's `residual` and `log_likelihood` on this data, recomputed in one pass."""
+        """Measures, in one pass, how well the model fits some data.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        Check
+            With `residual` and `log_likelihood`, and the fit's own as `saved_residual` and `saved_log_likelihood`.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).check(rows).residual < 1e-9
+        True
+        """
         with self._reading(X) as given:
             labels = None if y is None else self._labels(y)
             return check(self.model_, given.source, given.nearby, sample_weight, labels)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
-        """Writes the model as HDF5, or as Zarr if the name ends in .zarr. `emstream.load` and the commands read it."""
+        """Writes a model file, which `emstream.load` and the commands read.
+
+        Parameters
+        ----------
+        path : path or URL
+            Zarr if it ends in .zarr, and otherwise HDF5 that netCDF libraries read.
+        overwrite : bool, default=False
+            Replaces a file that emstream did not write.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).save("model.h5")
+        """
         settings = {name: kind(value) for name, kind in USE_PARAMETERS.items() if (value := getattr(self, name, None))}
         provenance = {key: value for key, value in self.model_.provenance.items() if key != "estimator"}
         model = replace(self.model_, provenance=provenance | ({"estimator": settings} if settings else {}))
         with python_errors():
             replace(self._context(), overwrite=overwrite, protected=self._inputs).save(model, path)
+
+    def to_xarray(self) -> Any:
+        """Gives the model's arrays with their labels, under the names that they have in a model file.
+
+        Returns
+        -------
+        xarray.Dataset
+            With `components` and, on the data's own grid, `component_maps`, `regression_maps` and `correlation_maps`.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr
+        >>> from emstream import PCA
+        >>> field = xr.DataArray(np.arange(24.0).reshape(4, 2, 3) ** 2, dims=("time", "lat", "lon"))
+        >>> PCA(1).fit(field).to_xarray().regression_maps.dims
+        ('component', 'lat', 'lon')
+        """
+        import xarray as xr
+
+        with TemporaryDirectory() as folder:
+            self.save(path := os.path.join(folder, "model.zarr"))
+            return xr.load_dataset(path, engine="zarr", consolidated=False)
 
     def _repr_html_(self) -> str | None:
         if not self.__sklearn_is_fitted__():
@@ -106,6 +230,8 @@ class Estimator(Parameters, Fitted):
             "tol": FitOptions.tol if isinstance(self.tol, numbers.Real) and self.tol == 0 else self.tol,
             "init": self.init.model_ if isinstance(self.init, Estimator) else self.init,
         }
+        if isinstance(self.regress_out, list) and all(isinstance(each, str) for each in self.regress_out):
+            chosen["regress_out"] = tuple(self.regress_out)  # as the command gives them, so that they are recorded
         if not isinstance(chosen["init"], Model | str | os.PathLike | None):
             raise InputError(f"init is {self.init!r}, but must be a fitted estimator or the path of a model.")
         return FitOptions(**chosen, sample_weight=sample_weight, labels=self._labels(y))

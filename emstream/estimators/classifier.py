@@ -9,6 +9,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.estimators.density import row_values, row_weights
+from emstream.estimators.docstrings import documented
 from emstream.estimators.inputs import Input
 from emstream.estimators.messages import DataConversionWarning, warn
 from emstream.estimators.mixtures import Predictor
@@ -28,9 +29,34 @@ _ABSENT = 1e-30  # the weight of the rows that stand in for a class until it is 
 class DensityClassifier(Predictor):
     """Bayes's rule over one density for each class, all fitted in the same passes.
 
-    `model` is "ppca" or "fa"; with `n_clusters` above 1 each class is a mixture of those. `predict` gives no class to
-    a row whose highest probability is below `reject`. `y` is values, a file, or a name in the data's store. The other
-    parameters are the options of `emstream fit`, with underscores.
+    Parameters
+    ----------
+    n_components : int, default=1
+        The dimension of each density.
+    n_clusters : int, default=1
+        Above 1, each class is a mixture of so many.
+    model : {"ppca", "fa"}, default="ppca"
+        The kind of density.
+    {reject}
+    {options}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (C,)
+        The labels, in order.
+    class_prior_ : ndarray of shape (C,)
+        Each class's share of the samples.
+    {cluster_attributes}
+    {attributes}
+
+    Examples
+    --------
+    >>> from emstream import DensityClassifier
+    >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+    >>> classes = ["low", "low", "low", "high", "high", "high"]
+    >>> DensityClassifier(0).fit(rows, classes).predict([[19, 23]]).tolist()
+    ['high']
     """
 
     model: str = "ppca"
@@ -39,6 +65,7 @@ class DensityClassifier(Predictor):
 
     @property
     def classes_(self) -> Array:
+        """(C,) the labels, in order."""
         return np.asarray(self.model_.classes)
 
     @property
@@ -47,8 +74,31 @@ class DensityClassifier(Predictor):
         shares: Array = self.weights_.reshape(len(self.classes_), -1).sum(axis=1)
         return shares
 
+    @documented
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, sample_weight: Any = None) -> Self:  # type: ignore[override]
-        """Folds a batch into the model so far. The first call names all `classes`, unless its batch has them all."""
+        """Folds a batch into the model so far. The result is approximate.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        classes : array-like, optional
+            All the classes. The first call needs them, unless its batch has them all.
+        {sample_weight}
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import DensityClassifier
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> classes = ["low", "low", "low", "high", "high", "high"]
+        >>> DensityClassifier(0).partial_fit(rows, classes).classes_.tolist()
+        ['high', 'low']
+        """
         if self.__sklearn_is_fitted__():
             if classes is not None and not np.array_equal(np.unique(plain_values(classes)), self.classes_):
                 raise InputError(f"classes must stay as they were ({listed(self.classes_)}). Call fit to start again.")
@@ -57,8 +107,29 @@ class DensityClassifier(Predictor):
             options = replace(self._options(y, sample_weight), solver="online")
             return self._adopt(_first_batch(given, options, classes), [], given)
 
+    @documented
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The share of the labelled rows that `predict` gets right."""
+        """Gives the share of the labelled rows that `predict` gets right.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        float
+            From 0 to 1.
+
+        Examples
+        --------
+        >>> from emstream import DensityClassifier
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> classes = ["low", "low", "low", "high", "high", "high"]
+        >>> DensityClassifier(0).fit(rows, classes).score(rows, classes)
+        1.0
+        """
         with self._reading(X) as given:
             labels, weights = row_values(given, self._labels(y), named("labels")), row_weights(given, sample_weight)
             predicted = apply.predict(self.model_, given.source, given.nearby, reject=self.reject)["label"]

@@ -11,6 +11,8 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.estimators.base import Estimator, seed_of
+from emstream.estimators.destination import Destination
+from emstream.estimators.docstrings import documented
 from emstream.estimators.inputs import Input, local
 from emstream.estimators.messages import python_errors
 from emstream.estimators.parameters import with_parameters
@@ -36,66 +38,280 @@ class DensityEstimator(Estimator):
         """Only a mixture has the choice."""
         return False
 
+    @documented
     def score_samples(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """The log-likelihood of each row's observed cells."""
-        workflow = partial(apply.score, self._density)
-        return self._applied(workflow, X, out, overwrite, Result("log_likelihood", dtype=DOUBLE))
+        """Gives the log-likelihood of each row's observed cells.
 
+        Parameters
+        ----------
+        {X}
+        {out}
+
+        Returns
+        -------
+        array-like of shape (n,)
+            In the data's units, after any preparation.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> usual, odd = PCA(1).fit(rows).score_samples([[2, 5, 1], [2, -5, 1]])
+        >>> bool(odd < usual)
+        True
+        """
+        workflow = partial(apply.score, self._density)
+        return self._applied(workflow, X, Destination(out, overwrite), Result("log_likelihood", dtype=DOUBLE))
+
+    @documented
     def reconstruction_error(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """Each row's summed squared difference from its reconstruction, over its observed cells."""
+        """Gives each row's summed squared difference from its reconstruction, over its observed cells.
+
+        Parameters
+        ----------
+        {X}
+        {out}
+
+        Returns
+        -------
+        array-like of shape (n,)
+            After any preparation.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).reconstruction_error(rows).shape
+        (5,)
+        """
         require_room_for("reconstruction_error", out)
         workflow = partial(apply.score, self.model_, nearest=self._nearest)
-        return self._applied(workflow, X, out, overwrite, Result("reconstruction_error", dtype=DOUBLE))
+        return self._applied(workflow, X, Destination(out, overwrite), Result("reconstruction_error", dtype=DOUBLE))
 
+    @documented
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the rows that hold data."""
+        """Gives the mean log-likelihood of the rows that hold data.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        float
+            Higher is better.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(2).fit(rows).score(rows) > PCA(1).fit(rows).score(rows)
+        True
+        """
         total, weight = self._total_log_likelihood(self._density, X, sample_weight)
         return total / weight
 
+    @documented
     def bic(self, X: Any) -> float:
-        """The Bayesian information criterion; lower is better."""
+        """Gives the Bayesian information criterion.
+
+        Parameters
+        ----------
+        {X}
+
+        Returns
+        -------
+        float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> isinstance(PCA(1).fit(rows).bic(rows), float)
+        True
+        """
         total, count = self._total_log_likelihood(self.model_, X)
         return count_parameters(self.model_) * math.log(count) - 2 * total
 
+    @documented
     def aic(self, X: Any) -> float:
-        """Akaike's information criterion; lower is better."""
+        """Gives Akaike's information criterion.
+
+        Parameters
+        ----------
+        {X}
+
+        Returns
+        -------
+        float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> isinstance(PCA(1).fit(rows).aic(rows), float)
+        True
+        """
         return 2 * count_parameters(self.model_) - 2 * self._total_log_likelihood(self.model_, X)[0]
 
-    def impute(self, X: Any, *, return_std: bool = False, out: Location | None = None, overwrite: bool = False) -> Any:
-        """`X` with its gaps filled; with `return_std`, also each filled cell's posterior standard deviation."""
-        results = [Result("data", None), Result("std", None)][: 1 + bool(return_std)]
-        return self._applied(partial(apply.impute, self.model_, std=bool(return_std)), X, out, overwrite, *results)
-
-    def reconstruct(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """Each row's best rank-k reconstruction, in the shape of `X`."""
-        return self._applied(
-            partial(apply.reconstruct, self.model_, nearest=self._nearest), X, out, overwrite, Result("data", None)
-        )
-
-    def sample(
-        self, n_samples: int = 1, random_state: Any = None, *, out: Location | None = None, overwrite: bool = False
+    @documented
+    def impute(
+        self,
+        X: Any,
+        *,
+        return_std: bool = False,
+        out: Location | None = None,
+        overwrite: bool = False,
+        dtype: Any = None,
+        like_input: bool = False,
     ) -> Any:
-        """Draws from the model. Mixtures and classifiers return the rows and their labels."""
+        """Fills each gap with its mean given the row's observed cells, which stay as they are.
+
+        Parameters
+        ----------
+        {X}
+        return_std : bool, default=False
+            Also gives each filled cell's standard deviation, and zero for the others.
+        {out}
+        {dtype}
+        {like_input}
+
+        Returns
+        -------
+        array-like, or a pair of them
+            In the shape and the units of `X`.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).impute([[2, float("nan"), 1]]).round()
+        array([[2., 5., 1.]])
+        """
+        results = [Result(name, None) for name in (("data", "std") if return_std else ("data",))]
+        workflow = partial(apply.impute, self.model_, std=bool(return_std))
+        return self._applied(workflow, X, Destination(out, overwrite, dtype, like_input), *results)
+
+    @documented
+    def reconstruct(
+        self,
+        X: Any,
+        *,
+        out: Location | None = None,
+        overwrite: bool = False,
+        dtype: Any = None,
+        like_input: bool = False,
+    ) -> Any:
+        """Gives each row's best rank-k reconstruction.
+
+        Seasonal means, trends and covariates are put back, and `log` is undone. `normalize_total` and `log1p` are not.
+
+        Parameters
+        ----------
+        {X}
+        {out}
+        {dtype}
+        {like_input}
+
+        Returns
+        -------
+        array-like
+            In the shape of `X`.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(2).fit(rows).reconstruct([[3, 8, 1]]).round()
+        array([[3., 8., 1.]])
+        """
+        workflow = partial(apply.reconstruct, self.model_, nearest=self._nearest)
+        return self._applied(workflow, X, Destination(out, overwrite, dtype, like_input), Result("data", None))
+
+    @documented
+    def sample(
+        self,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        out: Location | None = None,
+        overwrite: bool = False,
+        dtype: Any = None,
+    ) -> Any:
+        """Draws rows from the model.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            How many.
+        random_state : int, RandomState or Generator, optional
+            By default, the estimator's own.
+        {out}
+        {dtype}
+
+        Returns
+        -------
+        ndarray, or a pair of them
+            The rows; from a mixture or a classifier, also their labels.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).sample(4).shape
+        (4, 3)
+        """
         model, seed = self.model_, seed_of(self.random_state if random_state is None else random_state)
         if not all(isinstance(value, int | np.integer) for value in (n_samples, seed)):
             raise InputError(f"Cannot draw {n_samples!r} samples with the seed {seed!r}. Give whole numbers.")
         with python_errors():
-            context = replace(self._context(), overwrite=overwrite)
+            context = Destination(out, overwrite, dtype).within(self._context())
             context = context if out is not None else replace(context, resources=local(context.resources))
             drawn = apply.sample(model, int(n_samples), context, out, int(seed))
         if out is not None:
             return None
-        rows = drawn["data"].reshape(n_samples, *model.features.shape)
+        rows = drawn["data"].reshape(n_samples, *model.features.shape).astype(context.write.dtype or DOUBLE, copy=False)
         return (rows, drawn["label"]) if model.is_mixture else rows
 
     def get_covariance(self) -> Any:
-        """(p, p) in the data's units; NaN for features that take no part."""
+        """Gives the model's covariance, in the data's units.
+
+        Returns
+        -------
+        ndarray of shape (p, p), or (M, p, p) with clusters
+            NaN for the features that take no part.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(2).fit(rows).get_covariance().diagonal().round(1)
+        array([ 2.5, 11.2,  0.3])
+        """
         density = Density.of(self._density)
         loadings, noise = density.gaussians.loadings / density.gain, density.gaussians.noise / density.gain**2
         return self._shown(_at_full_width(loadings.mT @ loadings, noise, density))
 
     def get_precision(self) -> Any:
-        """The inverse of `get_covariance`, by Woodbury's identity."""
+        """Gives the inverse of `get_covariance`, by Woodbury's identity.
+
+        Returns
+        -------
+        ndarray of shape (p, p), or (M, p, p) with clusters
+            NaN for the features that take no part.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> pca = PCA(1).fit(rows)
+        >>> (pca.get_precision() @ pca.get_covariance()).diagonal().round(6)
+        array([1., 1., 1.])
+        """
         density = Density.of(self._density).well_conditioned(self._density)
         root = density.gain / np.sqrt(density.gaussians.noise)
         whitened = density.gaussians.loadings / np.sqrt(density.gaussians.noise)[:, None]
@@ -108,16 +324,20 @@ class DensityEstimator(Estimator):
         """The model whose likelihood and covariance are reported."""
         return self.model_
 
-    def _applied(self, workflow: Workflow, X: Any, out: Location | None, overwrite: bool, *results: Result) -> Any:
-        if isinstance(X, Iterator) and out is None:
-            blocks = [self._applied(workflow, block, None, False, *results) for block in X]
+    def _applied(self, workflow: Workflow, X: Any, destination: Destination, *results: Result) -> Any:
+        if isinstance(X, Iterator) and destination.out is None:
+            if self.model_.preprocessing.needs_samples:
+                raise InputError(
+                    "The model needs each row's time or covariates. Give the data whole, not as an iterator."
+                )
+            blocks = [self._applied(workflow, block, destination, *results) for block in X]
             if not blocks:
                 raise InputError("The iterator gave no rows. Pass a fresh one: an iterator can be read only once.")
             return (
                 np.concatenate(blocks) if len(results) == 1 else tuple(map(np.concatenate, zip(*blocks, strict=True)))
             )
         with self._reading(X) as given:
-            return finish(workflow, given, out, overwrite, *results)
+            return finish(workflow, given, destination, *results)
 
     def _total_log_likelihood(self, model: Model, X: Any, sample_weight: Any = None) -> tuple[float, float]:
         with self._reading(X) as given:
@@ -129,10 +349,14 @@ class DensityEstimator(Estimator):
         return float(weights @ log_likelihood), float(weights.sum())
 
 
-def finish(workflow: Workflow, given: Input, out: Location | None, overwrite: bool, *results: Result) -> Any:
-    if out is not None:
-        workflow(given.source, replace(given.nearby, overwrite=overwrite), out)
+def finish(workflow: Workflow, given: Input, destination: Destination, *results: Result) -> Any:
+    """Runs the workflow into the destination's file, or else gives its results in the form that the input had."""
+    context = destination.within(given.nearby)
+    if destination.out is not None:
+        workflow(given.source, context, destination.out)
         return None
+    if context.write.dtype is not None:
+        results = tuple(replace(result, dtype=np.dtype(context.write.dtype)) for result in results)
     arrays = computed(workflow, given, results)
     return arrays[0] if len(arrays) == 1 else tuple(arrays)
 

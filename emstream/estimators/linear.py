@@ -7,6 +7,7 @@ import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError
+from emstream.estimators.docstrings import documented
 from emstream.estimators.minka import likeliest_rank
 from emstream.estimators.parameters import with_options, with_parameters
 from emstream.estimators.transformer import Transformer, twice_readable
@@ -61,11 +62,40 @@ def _with_null_axes(model: Model, count: int) -> Model:
 class PCA(_Subspace):
     """Principal component analysis of data of any size, with or without gaps.
 
-    It can replace scikit-learn's PCA and IncrementalPCA. `n_components` is a count, a share of the variance between
-    0 and 1, "mle", or None for all. The other parameters are the options of `emstream fit`, with underscores.
+    It can replace scikit-learn's PCA and IncrementalPCA.
 
-    >>> pca = PCA(n_components=10).fit("frames.h5")
-    >>> pca.transform("frames.h5", out="scores.zarr")
+    Parameters
+    ----------
+    n_components : int, float, "mle" or None, default=None
+        A count; a share of the variance between 0 and 1; Minka's choice; or None for min(n, p).
+    {whiten}
+    {options}
+    {fit_parameters}
+    {copy}
+    svd_solver : str, default="auto"
+        Accepted for scikit-learn's sake, and unused.
+    iterated_power : int or str, default="auto"
+        Accepted for scikit-learn's sake, and unused.
+    n_oversamples : int, default=10
+        Accepted for scikit-learn's sake, and unused.
+    power_iteration_normalizer : str, default="auto"
+        Accepted for scikit-learn's sake, and unused.
+    batch_size : int, optional
+        Accepted for scikit-learn's sake, and unused.
+
+    Attributes
+    ----------
+    {attributes}
+    singular_values_ : ndarray of shape (k,)
+        Of the centred data.
+
+    Examples
+    --------
+    >>> from emstream import PCA
+    >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+    >>> pca = PCA(n_components=2).fit(rows)  # or a path, such as "frames.h5"
+    >>> pca.explained_variance_.round(1)
+    array([13.8,  0.2])
     """
 
     svd_solver: str = "auto"  # unused
@@ -76,8 +106,30 @@ class PCA(_Subspace):
 
     _kind = ModelKind.PCA
 
+    @documented
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fits to a path, URL, glob, list of files or array of any kind; or online, to an iterator of blocks."""
+        """Fits the model.
+
+        An iterator of blocks of rows is fitted online, in one pass.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+        >>> PCA(1).fit(rows).explained_variance_ratio_.round(2)
+        array([0.98])
+        """
         if not (isinstance(self.n_components, str) and self.n_components == "mle"):
             return super().fit(X, y, sample_weight)
         whole = replace(self, n_components=None).fit(twice_readable(X), y, sample_weight).model_
@@ -116,10 +168,29 @@ class PCA(_Subspace):
 
 @with_options(ModelKind.PPCA)
 class PPCA(_Subspace):
-    """Probabilistic PCA: y = W x + mean + noise of one variance, by maximum likelihood.
+    """Probabilistic PCA: y = W x + mean + noise of one variance.
 
-    `transform` gives posterior means. `n_components` may be 0, for an isotropic Gaussian. The other parameters are
-    the options of `emstream fit`, with underscores.
+    `transform` gives the posterior means of x.
+
+    Parameters
+    ----------
+    n_components : int, float or None, default=None
+        A count, which may be 0 for an isotropic Gaussian; a share of the variance; or None for min(n, p).
+    {whiten}
+    {options}
+    {fit_parameters}
+    {copy}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from emstream import PPCA
+    >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+    >>> PPCA(1).fit(rows).noise_variance_.round(2).item()
+    0.09
     """
 
     _kind = ModelKind.PPCA
@@ -127,10 +198,33 @@ class PPCA(_Subspace):
 
 @with_options(ModelKind.FA)
 class FactorAnalysis(_Subspace):
-    """Factor analysis: y = W x + mean + noise with a variance for each feature, by maximum likelihood.
+    """Factor analysis: y = W x + mean + noise with a variance for each feature.
 
-    `components_` holds the loadings, as in scikit-learn. `rotation` may be "varimax", and `n_init` starts are raced.
-    The other parameters are the options of `emstream fit`, with underscores.
+    Parameters
+    ----------
+    n_components : int or None, default=None
+        The number of factors, or None for min(n, p).
+    {whiten}
+    {options}
+    {fit_parameters}
+    {copy}
+    svd_method : str, default="randomized"
+        Accepted for scikit-learn's sake, and unused.
+    iterated_power : int, default=3
+        Accepted for scikit-learn's sake, and unused.
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from emstream import FactorAnalysis
+    >>> rng = np.random.default_rng(0)
+    >>> rows = rng.normal(size=(9000, 1)) + rng.normal(size=(9000, 4)) * [1, 1, 1, 2]
+    >>> FactorAnalysis(1).fit(rows).noise_variance_.round()
+    array([1., 1., 1., 4.])
     """
 
     svd_method: str = "randomized"  # unused

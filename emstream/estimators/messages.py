@@ -17,7 +17,17 @@ _LOGGER = logging.getLogger("emstream")
 
 
 class NotFittedError(EmstreamError, ValueError, AttributeError):
-    """An estimator was used before it was fitted."""
+    """An estimator was used before it was fitted.
+
+    Examples
+    --------
+    >>> from emstream import PCA, NotFittedError
+    >>> try:
+    ...     PCA().components_
+    ... except NotFittedError as error:
+    ...     print(error)
+    This PCA instance is not fitted yet. Call fit or partial_fit first.
+    """
 
 
 class DataConversionWarning(UserWarning):

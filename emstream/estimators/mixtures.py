@@ -6,6 +6,8 @@ from typing import Any
 
 from emstream.arrays import Array
 from emstream.estimators.density import DensityEstimator, require_room_for
+from emstream.estimators.destination import Destination
+from emstream.estimators.docstrings import documented
 from emstream.estimators.parameters import with_options, with_parameters
 from emstream.estimators.results import DOUBLE, Result, along
 from emstream.estimators.transformer import Transformer, twice_readable
@@ -29,21 +31,79 @@ class Predictor(DensityEstimator):
 
     @property
     def means_(self) -> Array:
-        """(M, p)."""
+        """(M, p) each cluster's mean."""
         return self.model_.mean
 
+    @documented
     def predict(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """Each row's most probable label; -1, or empty text, where its probability is below `reject`."""
+        """Gives each row's most probable cluster or class.
+
+        Parameters
+        ----------
+        {X}
+        {out}
+
+        Returns
+        -------
+        array-like of shape (n,)
+            -1, or empty text, where the probability is below `reject`.
+
+        Examples
+        --------
+        >>> from emstream import MixturePPCA
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> first, second = MixturePPCA(0, 2).fit(rows).predict([[0, 0], [21, 21]])
+        >>> bool(first != second)
+        True
+        """
         labels = Predict(self.model_, reject=self.reject).labels
         workflow = partial(apply.predict, self.model_, reject=self.reject)
-        return self._applied(workflow, X, out, overwrite, Result("label", dtype=labels.dtype))
+        return self._applied(workflow, X, Destination(out, overwrite), Result("label", dtype=labels.dtype))
 
+    @documented
     def predict_proba(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """Each row's posterior over the clusters, or over the classes."""
+        """Gives each row's posterior over the clusters, or over the classes.
+
+        Parameters
+        ----------
+        {X}
+        {out}
+
+        Returns
+        -------
+        array-like of shape (n, M)
+            Each row sums to 1.
+
+        Examples
+        --------
+        >>> from emstream import MixturePPCA
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> MixturePPCA(0, 2).fit(rows).predict_proba([[0, 0]]).max().round(3).item()
+        1.0
+        """
         return self._posterior("probability", X, out, overwrite)
 
+    @documented
     def predict_log_proba(self, X: Any, *, out: Location | None = None, overwrite: bool = False) -> Any:
-        """Its logarithm, which stays finite where the probability underflows."""
+        """Gives the logarithm of `predict_proba`, which stays finite where the probability underflows.
+
+        Parameters
+        ----------
+        {X}
+        {out}
+
+        Returns
+        -------
+        array-like of shape (n, M)
+            At most 0.
+
+        Examples
+        --------
+        >>> from emstream import MixturePPCA
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> MixturePPCA(0, 2).fit(rows).predict_log_proba(rows).shape
+        (6, 2)
+        """
         return self._posterior("log_probability", X, out, overwrite)
 
     def _posterior(self, name: str, X: Any, out: Location | None, overwrite: bool) -> Any:
@@ -52,7 +112,7 @@ class Predictor(DensityEstimator):
         require_room_for(name, out)
         choices = along("cluster", model.n_clusters) if classes is None else along("class", len(classes), classes)
         result = Result(name, choices, DOUBLE, framed=False)
-        return self._applied(partial(apply.predict, model, reject=self.reject), X, out, overwrite, result)
+        return self._applied(partial(apply.predict, model, reject=self.reject), X, Destination(out, overwrite), result)
 
 
 @with_parameters
@@ -73,17 +133,61 @@ class _Mixture(Predictor, Transformer):
 
         return replace(super().__sklearn_tags__(), classifier_tags=ClassifierTags(multi_class=self.n_clusters != 2))
 
+    @documented
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """`fit`, then `predict`."""
+        """Fits the model, then gives each row's most probable cluster.
+
+        Parameters
+        ----------
+        {X}
+        {y}
+        {sample_weight}
+
+        Returns
+        -------
+        array-like of shape (n,)
+            As from `predict`.
+
+        Examples
+        --------
+        >>> from emstream import MixturePPCA
+        >>> rows = [[0, 1], [1, 0], [1, 2], [20, 21], [21, 20], [22, 22]]
+        >>> sorted(MixturePPCA(0, 2).fit_predict(rows).tolist())
+        [0, 0, 0, 1, 1, 1]
+        """
         return self.fit(twice_readable(X), y, sample_weight).predict(X)
 
 
 @with_options(ModelKind.MPPCA)
 class MixturePPCA(_Mixture):
-    """A mixture of `n_clusters` probabilistic PCAs, each of `n_components` dimensions.
+    """A mixture of probabilistic PCAs: clusters that each have a subspace of their own.
 
-    `n_init` starts are raced on a sample. With `nearest`, a row is coded in the cluster that reconstructs it best.
-    The other parameters are the options of `emstream fit`, with underscores.
+    Parameters
+    ----------
+    n_components : int, default=1
+        The dimension of each cluster.
+    n_clusters : int, default=2
+        The number of clusters.
+    {whiten}
+    {nearest}
+    {reject}
+    {options}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    {cluster_attributes}
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from emstream import MixturePPCA
+    >>> rng = np.random.default_rng(0)
+    >>> rows = rng.normal(size=(400, 1)) + rng.normal(size=(400, 5))
+    >>> rows[:100] += 30
+    >>> np.sort(MixturePPCA(1, 2).fit(rows).weights_).round(2)
+    array([0.25, 0.75])
     """
 
     _kind = ModelKind.MPPCA
@@ -91,10 +195,34 @@ class MixturePPCA(_Mixture):
 
 @with_options(ModelKind.MFA)
 class MixtureFA(_Mixture):
-    """A mixture of `n_clusters` factor analysers, each of `n_components` factors.
+    """A mixture of factor analysers.
 
-    `noise` is "shared" or "per-cluster", and `components_` holds the loadings. `n_init` starts are raced on a sample.
-    The other parameters are the options of `emstream fit`, with underscores.
+    Parameters
+    ----------
+    n_components : int, default=1
+        The dimension of each cluster.
+    n_clusters : int, default=2
+        The number of clusters.
+    {whiten}
+    {nearest}
+    {reject}
+    {options}
+    {fit_parameters}
+
+    Attributes
+    ----------
+    {cluster_attributes}
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from emstream import MixtureFA
+    >>> rng = np.random.default_rng(0)
+    >>> rows = rng.normal(size=(400, 1)) + rng.normal(size=(400, 5))
+    >>> rows[:100] += 30
+    >>> np.sort(MixtureFA(1, 2).fit(rows).weights_).round(2)
+    array([0.25, 0.75])
     """
 
     _kind = ModelKind.MFA

@@ -18,7 +18,21 @@ from emstream.workflows.shared.reading import describe
 
 
 class OpenedArray(Opened):
-    """A read-only matrix of samples by features. Estimators stream it; indexing reads those rows, with gaps as NaN."""
+    """A read-only matrix of samples by features. Estimators stream it; indexing reads those rows, with gaps as NaN.
+
+    `open_array` makes one.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        Samples by features.
+    dtype : numpy.dtype
+        Of the cells that are read.
+    feature_shape : tuple of int
+        The axes that were flattened into columns.
+    feature_names : list of str or None
+        The columns' names.
+    """
 
     ndim = 2
 
@@ -27,10 +41,12 @@ class OpenedArray(Opened):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Samples by features."""
         return self._source.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the cells that are read."""
         return self._source.dtype
 
     @property
@@ -40,6 +56,7 @@ class OpenedArray(Opened):
 
     @property
     def feature_names(self) -> list[str] | None:
+        """The columns' names, if they have any."""
         return self._source.layout.features.names
 
     def __len__(self) -> int:
@@ -93,11 +110,30 @@ def open_array(
     memory: str | int | None = None,
     **reading: Any,
 ) -> OpenedArray:
-    """Opens a path, URL, glob, list of files or array for any estimator's method.
+    """Opens data for any estimator's method, and says how to read it.
 
-    `dataset` names the array inside a store. `sample_axes` index the samples, by number or name, and the other axes
-    are flattened into features; `transpose` means the last axis. The options from `delimiter` on are for text tables,
-    which are parsed here, within `memory`.
+    Parameters
+    ----------
+    path : path, URL, glob, list of those, or array-like
+        The data.
+    dataset : str or list of str, optional
+        The array inside a store. Several are put side by side, as features.
+    memory : str or int, optional
+        A cap on the memory for parsing a table, which happens here.
+    {options}
+
+    Returns
+    -------
+    OpenedArray
+        With `shape`, `dtype`, `feature_shape` and `feature_names`. Indexing it reads those rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from emstream import open_array
+    >>> np.save("film.npy", np.zeros((8, 6, 100)))
+    >>> open_array("film.npy", sample_axes=2).shape
+    (100, 48)
     """
     inspect.signature(open_array).bind(path, **reading)  # refuses an unknown keyword, as any function does
     if isinstance(reading.get("sample_axes"), int | np.integer | str):

@@ -6,12 +6,11 @@ import textwrap
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from emstream.estimators.docstrings import filled_in
 from emstream.options import OPTIONS, FitOptions, ModelKind, Option, ReadOptions, Resources, options_in
 
 _Class = TypeVar("_Class", bound=type)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-_PLACE = "{options}"  # the line of a docstring where their descriptions go
 
 
 def estimator_options(kinds: Iterable[ModelKind]) -> list[Option]:
@@ -69,7 +68,7 @@ def _annotation(option: Option) -> Any:
 
 
 def _documented(docstring: str | None, options: Iterable[Option]) -> str:
-    return inspect.cleandoc(docstring or "").replace(_PLACE, "\n".join(map(_entry, options)))
+    return filled_in(docstring, {"options": "\n".join(map(_entry, options))})
 
 
 def _entry(option: Option) -> str:

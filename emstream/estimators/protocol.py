@@ -22,11 +22,45 @@ class Parameters:
     _estimator_type: ClassVar[str | None] = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
+        """Gives the constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Accepted for scikit-learn's sake, and unused.
+
+        Returns
+        -------
+        dict
+            By name.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA(3).get_params()["n_components"]
+        3
+        """
         return {name: getattr(self, name) for name in sorted(item.name for item in dataclasses.fields(self))}
 
     def set_params(self, **params: Any) -> Self:
-        """Changes the constructor's arguments. They are checked by the next fit."""
+        """Changes the constructor's arguments. The next fit checks them.
+
+        Parameters
+        ----------
+        **params
+            New values, by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA(3).set_params(whiten=True)
+        PCA(n_components=3, whiten=True)
+        """
         known = self.get_params()
         if unknown := [name for name in params if name not in known]:
             raise InputError(
@@ -66,7 +100,19 @@ class Parameters:
         )
 
     def get_metadata_routing(self) -> Any:
-        """Which methods want `sample_weight` from a scikit-learn meta-estimator."""
+        """Says which methods want `sample_weight` from a scikit-learn meta-estimator.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+            As the `set_*_request` methods left it.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA().get_metadata_routing().fit.requests
+        {'sample_weight': None}
+        """
         from sklearn.utils.metadata_routing import MetadataRequest
 
         routing, requests = MetadataRequest(owner=type(self).__name__), vars(self).get("_weight_requests", {})
@@ -75,15 +121,66 @@ class Parameters:
         return routing
 
     def set_fit_request(self, *, sample_weight: Request) -> Self:
-        """Whether, or under what name, scikit-learn's metadata routing passes weights to `fit`."""
+        """Says whether scikit-learn's metadata routing passes weights to `fit`.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None
+            True to take them, False not to, or the name that they go by. None makes them an error.
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA().set_fit_request(sample_weight=True).get_metadata_routing().fit.requests
+        {'sample_weight': True}
+        """
         return self._request("fit", sample_weight)
 
     def set_partial_fit_request(self, *, sample_weight: Request) -> Self:
-        """The same for `partial_fit`."""
+        """Says whether scikit-learn's metadata routing passes weights to `partial_fit`.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None
+            True to take them, False not to, or the name that they go by. None makes them an error.
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA().set_partial_fit_request(sample_weight=True).get_metadata_routing().partial_fit.requests
+        {'sample_weight': True}
+        """
         return self._request("partial_fit", sample_weight)
 
     def set_score_request(self, *, sample_weight: Request) -> Self:
-        """The same for `score`."""
+        """Says whether scikit-learn's metadata routing passes weights to `score`.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None
+            True to take them, False not to, or the name that they go by. None makes them an error.
+
+        Returns
+        -------
+        self
+            The estimator.
+
+        Examples
+        --------
+        >>> from emstream import PCA
+        >>> PCA().set_score_request(sample_weight=True).get_metadata_routing().score.requests
+        {'sample_weight': True}
+        """
         return self._request("score", sample_weight)
 
     def _request(self, method: str, alias: Request) -> Self:

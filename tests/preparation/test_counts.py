@@ -27,7 +27,7 @@ def by_scanpy(counts, top, clip):
         import anndata
         import scanpy as sc
 
-        data = anndata.AnnData(counts.astype(np.float64))
+        data = anndata.AnnData(sparse.csr_matrix(counts, dtype=np.float64))
         sc.pp.normalize_total(data)
         sc.pp.log1p(data)
         kept = np.ones(data.n_vars, bool)
