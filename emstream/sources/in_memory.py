@@ -16,24 +16,43 @@ from emstream.sources.libraries import is_instance
 from emstream.sources.objects.checks import require_numbers
 from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.source import Source
+from emstream.sources.stores.handles import open_hdf5_dataset, open_zarr_array
 
 __all__ = ["is_instance", "open_object"]
 
 
 def open_object(data: Any, options: ReadOptions) -> Source:
-    """An array, a nested list, or a pandas, xarray, Dask or SciPy object, which is never changed."""
+    """A nested list, or an array or table of any library that is known here. It is never changed."""
     if is_instance(data, "xarray", "Dataset", "DataArray"):
         from emstream.sources.objects.labelled import open_labelled
 
         return open_labelled(data, options)
     if is_instance(data, "anndata", "AnnData"):
-        raise InputError("An AnnData object holds several matrices. Give its X or a layer, or the path of its file.")
-    if options.dataset is not None:
-        raise InputError(f"A {type(data).__name__} has no array called {options.dataset!r} inside it. Drop `dataset`.")
+        from emstream.sources.objects.annotated import AnnDataSource
+
+        return AnnDataSource(data, options, open_object)
     if is_instance(data, "pandas", "DataFrame", "Series"):
         from emstream.sources.objects.frame import FrameSource
 
         return FrameSource(data, options)
+    if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        from emstream.sources.objects.columnar import ColumnarSource
+
+        return ColumnarSource(data, options)
+    if is_instance(data, "polars", "LazyFrame"):
+        raise InputError("A LazyFrame cannot be read twice cheaply. Give its collect(), or its Parquet files' path.")
+    if options.dataset is not None:
+        raise InputError(f"A {type(data).__name__} has no array called {options.dataset!r} inside it. Drop `dataset`.")
+    return _open_matrix(data, options)
+
+
+def _open_matrix(data: Any, options: ReadOptions) -> Source:
+    # AnnData's backed sparse matrices are groups of a store.
+    stored = data.group if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset") else data
+    if is_instance(stored, "h5py", "Dataset", "Group"):
+        return open_hdf5_dataset(stored, options)
+    if is_instance(stored, "zarr", "Array", "Group"):
+        return open_zarr_array(stored, options)
     if is_instance(data, "dask.array", "Array"):
         from emstream.sources.objects.lazy import DaskGrid, DaskSource
 

@@ -1,7 +1,7 @@
-"""A pandas DataFrame: its numeric columns, converted a block at a time."""
+"""A pandas DataFrame: its numeric columns or its column of vectors, converted a block at a time."""
 
-import hashlib
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,19 @@ import pandas as pd
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources.annotations import Annotation
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import Grid
-from emstream.sources.layout import Axis, Box
+from emstream.sources.layout import Axis, Box, Layout
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.objects.checks import require_numbers
+from emstream.sources.objects.label_values import as_coordinates, labelled_axis
 from emstream.sources.objects.values import plain_values
-from emstream.sources.read_costs import IN_MEMORY
+from emstream.sources.objects.vector_grids import ArrowVectors, ConvertedGrid, PythonVectors, VectorGrid
+from emstream.sources.vector_columns import choose_vectors, vector_notice
 
 _NUMBER_KINDS = ("floating", "integer", "integer-na", "mixed-integer-float", "decimal", "boolean")
-_HASHED_CELLS = 2**20
+_NAME = "the DataFrame"
 
 
 class FrameSource(DenseSource):
@@ -27,13 +30,23 @@ class FrameSource(DenseSource):
         self._frame = frame = _with_numbers_unboxed(data.to_frame() if data.ndim == 1 else data)
         kinds = np.array([dtype.kind for dtype in frame.dtypes], str)
         require_numbers(frame.shape, np.dtype(complex if "c" in kinds else float))
-        numeric = np.isin(kinds, list("biuf"))
-        if not numeric.any():
+        names = np.array([str(name) for name in frame.columns], object)
+        used = np.isin(kinds, list("biuf"))
+        lists = {names[place]: grid for place in np.flatnonzero(~used) if (grid := _vectors(frame, place))}
+        widths = {name: grid.width for name, grid in lists.items()}
+        vectors = choose_vectors(widths, list(names[used]), options.array_name, _NAME)
+        grid: Grid
+        if vectors is not None:
+            grid, used = lists[vectors], names == vectors
+        elif used.any():
+            grid = _FrameGrid(frame, np.flatnonzero(used))
+        else:
             raise InputError("The DataFrame has no numeric columns. Convert them, for instance with pandas.to_numeric.")
-        axes = (_axis(frame.index), _axis(frame.columns if numeric.all() else frame.columns[numeric]))
-        grid = _FrameGrid(frame, np.flatnonzero(numeric))
-        super().__init__(grid, arrange(axes, options), name="the DataFrame", format="pandas")
-        self.notices = set_aside_notices([str(name) for name in frame.columns[~numeric]])
+        columns = pd.RangeIndex(grid.shape[1]) if vectors is not None else frame.columns
+        layout = _layout(frame.index, columns if len(columns) == grid.shape[1] else columns[used], options)
+        super().__init__(grid, replace(layout, name=vectors), name=_NAME, format="pandas")
+        set_aside = set_aside_notices(list(names[~used]))
+        self.notices = set_aside if vectors is None else (vector_notice(vectors), *set_aside)
 
     def companion(self, name: str) -> Vector | None:
         found = [place for place, column in enumerate(self._frame.columns) if str(column) == name]
@@ -44,9 +57,7 @@ class FrameSource(DenseSource):
         return plain_values(self._frame.index.get_level_values(name)) if name in self._frame.index.names else None
 
 
-class _FrameGrid(Grid):
-    read_cost, description = IN_MEMORY, "in memory"
-
+class _FrameGrid(ConvertedGrid):
     def __init__(self, frame: Any, columns: Array) -> None:
         self._frame, self._columns = frame, columns
         self.shape = (len(frame), len(columns))
@@ -59,20 +70,36 @@ class _FrameGrid(Grid):
         values: Array = cells.to_numpy(self.dtype, na_value=np.nan)
         return values
 
-    def read_bytes(self, cells: int) -> int:
-        return 3 * cells * self.dtype.itemsize
 
-    def fingerprint(self) -> str:
-        hashed, (n_rows, width) = hashlib.sha256(repr(self.shape).encode()), self.shape
-        step = max(1, _HASHED_CELLS // width)
-        for start in range(0, n_rows, step):
-            hashed.update(self.read((slice(start, start + step), slice(0, width)), Scratch(), "").tobytes())
-        return hashed.hexdigest()
+def _vectors(frame: Any, place: int) -> VectorGrid | None:
+    column, name = frame.iloc[:, place], str(frame.columns[place])
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return ArrowVectors.of(column.array.__arrow_array__(), name, _NAME)
+    return PythonVectors.of(column.to_numpy(), name, _NAME) if pd.api.types.is_object_dtype(column.dtype) else None
+
+
+def _layout(rows: Any, columns: Any, options: ReadOptions) -> Layout:
+    """The samples' labels keep their type and their levels. Those of features are matched as names."""
+    indexes = (rows, columns)
+    layout = arrange([_axis(index) for index in indexes], options)
+    axes, coordinates = list(layout.axes), list[Annotation]()
+    for place in layout.sample_axes:
+        index, name = indexes[place], axes[place].name
+        if isinstance(index, pd.MultiIndex):
+            levels = [index.get_level_values(level) for level in range(index.nlevels)]
+            coordinates += as_coordinates([labelled_axis(_name_of(level), level) for level in levels], name)
+        elif axes[place].labels is not None:
+            axes[place] = labelled_axis(name, index)
+    return replace(layout, axes=tuple(axes), sample_coordinates=tuple(coordinates))
 
 
 def _axis(index: Any) -> Axis:
     unlabelled = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
-    return Axis("" if index.name is None else str(index.name), len(index), None if unlabelled else plain_values(index))
+    return Axis(_name_of(index), len(index), None if unlabelled else plain_values(index))
+
+
+def _name_of(index: Any) -> str:
+    return "" if index.name is None else str(index.name)
 
 
 def _with_numbers_unboxed(frame: Any) -> Any:

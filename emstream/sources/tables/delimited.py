@@ -1,6 +1,7 @@
 """CSV, TSV and whitespace tables, parsed a block of lines at a time."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from contextlib import closing
@@ -8,47 +9,55 @@ from typing import BinaryIO
 
 import numpy as np
 
-from emstream.arrays import Array, Vector
+from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.options import ReadOptions, named
 from emstream.sources.tables.cells import lengths, matches, number_pattern, parse_numbers, text_cells
+from emstream.sources.tables.label_types import LabelType
 from emstream.sources.tables.lines import Lines
+from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.outline import Outline, find_outline, ragged
 from emstream.sources.tables.records import WHITESPACE, Records, split_records
 from emstream.sources.tables.spool import Column, SpooledMatrix, SpooledText
-from emstream.sources.tables.table import Table, column_notices
+from emstream.sources.tables.table import NamedColumn, Table, column_notices
 from emstream.text import counted
 
 _HEAD_CHARACTERS, _HEAD_LINES = 2**16, 12  # the least from which the outline is judged
+_LONGEST_QUOTED_LINES = 1000
 _BLOCK_CHARACTERS = 2**18  # parsing a block takes up to a hundred times this in memory; larger ones are no faster
 _FORMATS = {"\t": "TSV", WHITESPACE: "whitespace table"}
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _MEAN = re.compile(r"(mean|average):?", re.IGNORECASE)
 
 
-def parse_delimited(stream: BinaryIO, name: str, options: ReadOptions, limit: int) -> Table:
+def parse_delimited(stream: BinaryIO, origin: Origin, options: ReadOptions, limit: int) -> Table:
     """`limit` is the most bytes to keep in memory."""
     if (options.skip_rows or 0) < 0:
         raise InputError(f"{named('skip_rows')} is {options.skip_rows}, but must be a whole number of at least 0.")
+    name, size = origin.name, stream.seek(0, os.SEEK_END)
+    stream.seek(0)
     with closing(Lines(stream, name, options.encoding)) as lines:
         head = ["" for _ in itertools.islice(lines, options.skip_rows or 0)] + _head(lines)
         outline = find_outline(head, name, options)
         sheet = _Sheet(outline, name, limit)
         for records in _blocks(head[outline.first_line - 1 :], lines, outline.delimiter, name):
             sheet.add(records)
+            origin.advance(stream.tell() / size)
         return sheet.finish((*lines.notices, *outline.notices))
 
 
 def _head(lines: Lines) -> list[str]:
     """The first lines: past any comments, and not ending inside a quoted cell."""
     head = lines.take(_HEAD_CHARACTERS, _HEAD_LINES)
-    while head[-_HEAD_LINES:][:1] and head[-_HEAD_LINES:][0].startswith("# ") and (more := lines.take(1, _HEAD_LINES)):
-        head += more
-    quotes = sum(line.count('"') for line in head)
-    for line in itertools.islice(lines, 1000 * (quotes % 2)):
-        head.append(line)
-        if line.count('"') % 2:
+    while len(head) >= _HEAD_LINES and head[-_HEAD_LINES].startswith("# "):
+        if not (more := lines.take(1, _HEAD_LINES)):
             break
+        head += more
+    if sum(line.count('"') for line in head) % 2:
+        for line in itertools.islice(lines, _LONGEST_QUOTED_LINES):
+            head.append(line)
+            if line.count('"') % 2:
+                break
     return head
 
 
@@ -62,14 +71,17 @@ class _Sheet:
     """The rows so far. A column that the first lines left in doubt is kept both as numbers and as text."""
 
     def __init__(self, outline: Outline, name: str, limit: int) -> None:
-        self.outline, self.name = outline, name
-        self.certain, self.doubtful = np.flatnonzero(outline.numeric), np.flatnonzero(~outline.numeric)
+        self.outline = outline
+        self.name = name
+        self.certain = np.flatnonzero(outline.numeric)
+        self.doubtful = np.flatnonzero(~outline.numeric)
         self.numbers = SpooledMatrix(outline.width, np.float64, limit)
         self.texts = SpooledText(len(self.doubtful), limit)
         self.n_numbers, self.n_words, self.n_filled = (np.zeros(outline.width, np.int64) for _ in range(3))
         self.sums = np.zeros(outline.width)
         self.strays: dict[int, InputError] = {}  # by column, what to say of its first word if it proves numeric
-        self.n_rows = 0  # up to the last that is not empty
+        self.label_type = LabelType()
+        self.n_rows = 0
         self.n_empty = 0
 
     def add(self, records: Records) -> None:
@@ -85,10 +97,10 @@ class _Sheet:
         self.n_filled[self.doubtful] += (lengths(doubtful) > 0).reshape(len(records), len(self.doubtful)).sum(axis=0)
         with np.errstate(all="ignore"):
             self.sums += values.sum(axis=0, where=np.isfinite(values))
-        filled = np.flatnonzero(records.filled())
-        self.n_empty += len(records) - len(filled)
-        if filled.size:
-            self.n_rows = self.numbers.height + int(filled[-1]) + 1
+        self.n_empty += int(np.count_nonzero(records.filled() == 0))
+        self.n_rows += len(records)
+        if self.outline.labelled:
+            self.label_type.add(records.columns(np.array([0])))
         self.numbers.append(values)
         self.texts.append(doubtful)
 
@@ -105,7 +117,7 @@ class _Sheet:
 
     def _count_words(self, records: Records, words: Array) -> None:
         counts = words.sum(axis=0)
-        fresh = np.flatnonzero(counts * (self.n_words == 0)).tolist()
+        fresh = np.flatnonzero((counts > 0) & (self.n_words == 0)).tolist()
         for row, column in sorted((int(words[:, column].argmax()), column) for column in fresh):
             self.strays[column] = self._stray(records[row : row + 1], self.numbers.height + row, column)
             if self.outline.numeric[column]:
@@ -140,27 +152,30 @@ class _Sheet:
         numeric = np.flatnonzero(~text & np.logical_or.accumulate(in_use[::-1])[::-1])
         notices += self._drop_footer(numeric)
         self.numbers.height = self.n_rows
-        texts: list[tuple[str, Vector]] = [
-            (names[column], Column(self.texts, place, self.n_rows))
+        others = [
+            NamedColumn(names[column], Column(self.texts, place, self.n_rows))
             for place, column in enumerate(self.doubtful.tolist())
             if text[column]
         ]
         called = [names[column] or f"column {column + 1}" for column in np.flatnonzero(text)]
-        notices += column_notices(called[0] if outline.labelled else None, called[outline.labelled :])
+        label = called.pop(0) if outline.labelled else None
+        notices += column_notices(label, called)
         return Table(
             _FORMATS.get(outline.delimiter, "CSV"),
             self.numbers.with_columns(numeric),
             by_column=False,
             names=outline.names and [names[column] for column in numeric],
-            texts=texts,
+            others=others,
             labels=0 if outline.labelled else None,
             notices=notices,
+            rows=self.label_type.axis(*others[0]) if outline.labelled else None,
         )
 
     def _drop_footer(self, numeric: Array) -> tuple[str, ...]:
         """Leave out a last row of totals or means, and say what became of empty rows."""
-        if inner := self.n_empty - (self.numbers.height - self.n_rows):
-            return (f"Kept {counted(inner, 'row')} of empty cells as gaps, so that outputs line up with the table.",)
+        if self.n_empty:
+            kept = counted(self.n_empty, "row")
+            return (f"Kept {kept} of empty cells as gaps, so that outputs line up with the table.",)
         if not self.outline.labelled or self.n_rows < 3:
             return ()
         rows = slice(self.n_rows - 1, self.n_rows)

@@ -10,6 +10,7 @@ _IDENTIFIER = re.compile(
     r"|unnamed: 0|id|index|row|row.?names?|name|sample|subject|.*[ _.]id|(sample|subject|patient|cell|row)id", re.I
 )
 _TIME = re.compile(r"time|timestamp|date|year|month|day|step|frame", re.IGNORECASE)
+_SPECTRAL_AXIS = re.compile(r"(wave ?(length|number)|frequency|channel|band|m/z|unit)s?\b.*|nm|ppm|cm-1", re.IGNORECASE)
 _ENOUGH_ROWS = 5  # to tell that one row is unlike the others
 _LONG_RUN = 10  # so many values in random order are sorted once in two million rows
 
@@ -19,9 +20,18 @@ def names_rows(column_name: str) -> bool:
     return _IDENTIFIER.fullmatch(column_name) is not None
 
 
+def names_times(column_name: str) -> bool:
+    return _TIME.fullmatch(column_name) is not None
+
+
+def names_columns(row_label: str) -> bool:
+    """Whether a row with this label says where along a spectrum each column lies."""
+    return _SPECTRAL_AXIS.fullmatch(row_label) is not None
+
+
 def dates_rows(column_name: str, column: Array) -> bool:
     """Whether a first column tells when each row was taken."""
-    return _TIME.fullmatch(column_name) is not None and len(column) > 2 and bool((column[1:] > column[:-1]).all())
+    return names_times(column_name) and len(column) > 2 and bool((column[1:] > column[:-1]).all())
 
 
 def counts_up(column: Array) -> bool:
@@ -45,10 +55,23 @@ def is_header(first: Array, rest: Array) -> bool | None:
     long_run = size >= _LONG_RUN and _sorted(rest).mean() < 0.5
     only_whole = enough and _whole(first).all() and _whole(rest).mean() < 0.1
     if size < 3:
-        return None if size == 2 and only_whole and first.tolist() == [0, 1] else False  # as pandas names columns
+        as_pandas_names = only_whole and first.tolist() == [0, 1]
+        return None if as_pandas_names else False
     signs = sum(map(bool, (even, long_run, distant, only_whole)))
     by_chance = even and (size < 4 or not enough)
-    return True if signs > 1 else None if signs and not by_chance else False
+    if signs > 1:
+        return True
+    return None if signs and not by_chance else False
+
+
+def is_second_header(first: Array, rest: Array) -> bool | None:
+    """Likewise below a header of words. A wrong guess would lose a sample, so it must also lie far from the rest."""
+    if len(rest) < _ENOUGH_ROWS or first.size < 2:
+        return False
+    verdict, distant = is_header(first, rest), _distant(first, rest, enough=True)
+    if verdict and distant:
+        return True
+    return None if verdict or distant else False
 
 
 def _whole(values: Array) -> Array:

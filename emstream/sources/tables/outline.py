@@ -1,5 +1,6 @@
 """Where a text table's title ends and its data begin, and what its header and row labels are."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,18 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.options import ReadOptions, named
+from emstream.sources.dense import NoSamples
 from emstream.sources.tables.cells import as_label, lengths, parse_numbers
 from emstream.sources.tables.dialect import Split, best_split, chosen_delimiter, decimal_mark, declared_delimiter
-from emstream.sources.tables.header import counts_up, dates_rows, is_header, names_rows
+from emstream.sources.tables.header import (
+    counts_up,
+    dates_rows,
+    is_header,
+    is_second_header,
+    names_columns,
+    names_rows,
+    names_times,
+)
 from emstream.sources.tables.records import Records, split_records
 from emstream.text import counted
 
@@ -38,7 +48,7 @@ def find_outline(lines: list[str], name: str, options: ReadOptions) -> Outline:
     first = next((index for index, line in enumerate(lines) if line.strip()), None)
     if first is None:
         where = f" after {named('skip_rows')}" if options.skip_rows else ""
-        raise InputError(f"{name} has no rows{where}. Check the file.")
+        raise NoSamples(f"{name} has no rows{where}. Check the file.")
     if declared := declared_delimiter(lines[first]):
         delimiter, lines = delimiter or declared, [*lines[:first], "", *lines[first + 1 :]]
     comments = _leading_comments(lines)
@@ -74,8 +84,12 @@ class _Head:
     """The first rows of full width, with the kind of each cell."""
 
     def __init__(self, split: Split, comments: dict[int, str], name: str, options: ReadOptions) -> None:
-        self.name, self.options, self.comments = name, options, comments
-        self.delimiter, self.width = split.delimiter, split.width
+        self.name = name
+        self.options = options
+        self.comments = comments
+        self.delimiter = split.delimiter
+        self.width = split.width
+        self.all_lines = split.records.lines  # of rows of bare separators too
         self.everything = records = split.records[split.records.filled() > 0]
         if not (split.numbers.any() or (options.header and len(records))):
             raise InputError(
@@ -100,34 +114,47 @@ class _Head:
     def outline(self) -> Outline:
         start = self._after_titles()
         header = self._header_row(start)
+        below_header: tuple[str, ...] = ()
         if header is None:
-            data, (header_line, names) = start, self._names_above(start)
+            data = start
+            header_line, names = self._names_above(start)
         else:
-            data, header_line, names = self._after_units(header), self.rows.lines[header], self.rows.row(header)
+            data, below_header = self._after_header(header)
+            header_line, names = self.rows.lines[header], self.rows.row(header)
         if data >= len(self.rows):
-            raise InputError(
+            raise NoSamples(
                 f"{self.name} has a header but no rows below it. Check the file, or pass {named('header', False)}."
             )
         if names is not None:
             names = [as_label(text) for text in [*names, *[""] * self.width][: self.width]]
         top = header_line or self.rows.lines[data]
-        # Rows that do not fit the table, between the header and the data, are left for the reader to refuse.
-        first_line = top if names is None else self._line_after(max(top, self.rows.lines[data - 1] if data else 0))
+        if names is not None:
+            # Rows of gaps below the header are data, and rows that do not fit are left for the reader to refuse.
+            first_line = max(top, self.rows.lines[data - 1] if data else 0)
+            first_line = self.all_lines[self.all_lines > first_line][0]
+        elif top == self.everything.lines[0]:  # with no title above, there is nothing for empty rows to set apart
+            first_line = top = self.all_lines[0]
+        else:
+            first_line = top
         labelled = self._labelled(names, data)
         numeric = self.numbers[data:].any(axis=0) & ~self.words[data:].any(axis=0)
         numeric[0] &= not labelled
-        notices = self._notices(top, names is not None, 0 if header is None else data - header - 1)
+        notices = self._notices(top, names is not None, below_header)
         return Outline(
             self.delimiter, self.decimal, int(first_line), self.width, self.used, names, labelled, numeric, notices
         )
 
-    def _line_after(self, line: int) -> int:
-        return int(self.everything.lines[self.everything.lines > line][0])
-
     def _after_titles(self) -> int:
-        """The first row that is more than one phrase padded with separators."""
+        """The first row that is more than one phrase padded with separators, or whose phrase is like the next label."""
         title = self.words[:, 0] & (self.rows.filled(1) == 0) & (self.used > 1)
-        return int(title.argmin())
+        start = int(title.argmin())
+        if self.numbers[start].any():
+            while start and self._label_form(start - 1) == self._label_form(start):
+                start -= 1
+        return start
+
+    def _label_form(self, row: int) -> str:
+        return re.sub(r"\d+", "0", self.rows.row(row)[0])
 
     def _header_row(self, start: int) -> int | None:
         if self.options.header is False:
@@ -167,7 +194,7 @@ class _Head:
             return True
         with np.errstate(invalid="ignore", over="ignore"):
             verdict = is_header(self.values[row, numbers], below[:, numbers])
-        return True if verdict else None if words.any() else verdict
+        return None if words.any() and not verdict else verdict
 
     def _doubt(self, row: int) -> InputError:
         place, words = f"{self.name}, line {self.rows.lines[row]:,}", self.words[row] & self.numeric
@@ -182,11 +209,55 @@ class _Head:
             f"of that row are. Correct it, or pass {named('header')} if the line names the columns."
         )
 
-    def _after_units(self, header: int) -> int:
+    def _after_header(self, header: int) -> tuple[int, tuple[str, ...]]:
+        """The first row of data, past a second header of units or of numbers, and what to say of that."""
         row = header + 1
-        if row < len(self.rows) and not self.numbers[row, self.numeric].any():
-            row += int(self.words[row, self.numeric].sum() >= max(2, self.numeric.sum() / 2))
-        return row
+        if row >= len(self.rows):
+            return row, ()
+        numbers = self.numbers[row] & self.numeric
+        if not numbers.any():
+            if self.words[row, self.numeric].sum() < max(2, self.numeric.sum() / 2):
+                return row, ()
+            skipped = "Skipped the row below the header, which holds words such as units and no numbers."
+            return self._after_index_name(row + 1), (skipped,)
+        if self.options.header or self.words[row, 1:][self.numeric[1:]].any():
+            return row, ()
+        line, verdict = self.rows.lines[row], self._second_header(row, numbers)
+        if verdict:
+            skipped = (
+                f"Skipped line {line:,}, whose numbers name the columns again ({named('header')} reads it as data)."
+            )
+            return self._after_index_name(row + 1), (skipped,)
+        if verdict is None:
+            remedy = f"pass {named('skip_rows', int(line) - 1)} {named('header')}"
+            return row, (
+                f"Took line {line:,} as data, though it is unlike the rows below. If it is a header, {remedy}.",
+            )
+        return row, ()
+
+    def _second_header(self, row: int, numbers: Array) -> bool | None:
+        """Whether a row of numbers below the header names the columns too; None if unsure."""
+        corner, below = self.rows.row(row)[0], slice(row + 1, None)
+        if self._is_index_name(row + 1) and self._label_form(row + 1) != self._label_form(row):
+            return True
+        has_labels = len(self.rows) > row + 2 and (self.words[below, 0].all() or counts_up(self.values[below, 0]))
+        if has_labels and self.words[row, 0] and names_columns(corner) and not names_columns(self.rows.row(row + 1)[0]):
+            return True
+        with np.errstate(invalid="ignore", over="ignore"):
+            verdict = is_second_header(self.values[row, numbers], self.values[below][:, numbers])
+        if has_labels and self.used > 1 and not corner:  # a header, or a sample that lacks its name
+            return True if verdict is not False or counts_up(self.values[row, numbers]) else None
+        return verdict
+
+    def _is_index_name(self, row: int) -> bool:
+        """Below a header of several levels, pandas gives the index's name a line of its own."""
+        if row + 1 >= len(self.rows) or self.used < 2 or self.rows.filled(1)[row] or not self.words[row, 0]:
+            return False
+        is_key = names_rows(self.rows.row(row)[0]) or names_times(self.rows.row(row)[0])
+        return bool(is_key or not self.words[row + 1, 0])
+
+    def _after_index_name(self, row: int) -> int:
+        return row + 1 if self._is_index_name(row) else row
 
     def _above(self, row: int) -> Records:
         """The line just above a row, if there is one."""
@@ -230,13 +301,13 @@ class _Head:
         is_key = names is not None and (names_rows(names[0]) or dates_rows(names[0], self.values[data:, 0]))
         return self.used > 1 and bool(is_text or is_key)
 
-    def _notices(self, top: int, has_header: bool, units: int) -> tuple[str, ...]:
+    def _notices(self, top: int, has_header: bool, below_header: tuple[str, ...]) -> tuple[str, ...]:
         skipped = np.count_nonzero(self.everything.lines < top) + sum(line < top for line in self.comments)
         notices = (
             (skipped, f"Skipped {counted(int(skipped), 'line')} above the table, which starts on line {top:,}."),
             (has_header, f"Took line {top:,} as the header ({named('header', False)} reads it as data)."),
             (not has_header, f"Found no header: line {top:,} is data ({named('header')} takes it as column names)."),
-            (units, "Skipped the row below the header, which holds words such as units and no numbers."),
+            *((True, notice) for notice in below_header),
             (self.decimal == ",", f"Read commas as decimal marks ({named('decimal')} sets this)."),
         )
         return tuple(notice for applies, notice in notices if applies)

@@ -19,6 +19,7 @@ from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.records import WHITESPACE, split_records
 from emstream.sources.tables.spool import Column, SpooledMatrix, SpooledText
 from emstream.sources.tables.table import Table
+from emstream.sources.vector_columns import EVERY_NUMBER
 from emstream.text import listed
 
 _NO_DELIMITER = "\x1f"
@@ -35,11 +36,11 @@ def open_table_vector(location: str, name: str | None, length: int, options: Rea
                 return _single_column(stream, origin.name, length, options)
             options = replace(options, header=None if has_numbers else True)
         else:
-            options = replace(options, header=True)
-        table = parse_table(stream, origin.name, options, KEPT_BYTES)
+            options = replace(options, header=True, dataset=None if name is None else EVERY_NUMBER)
+        table = parse_table(stream, origin, options, KEPT_BYTES)
     found = _only_values(table) if name is None else table.column(name, origin.name)
     if found is None:
-        names = [*(text_name for text_name, _ in table.texts), *(table.names or ())]
+        names = [*(column.name for column in table.others), *(table.names or ())]
         problem = "several columns" if name is None else f"no column called {name!r}"
         raise InputError(f"{origin.name} has {problem}. Name one as FILE:NAME, among {listed(map(repr, names))}.")
     return _with_names(found, table)
@@ -47,12 +48,12 @@ def open_table_vector(location: str, name: str | None, length: int, options: Rea
 
 def _with_names(found: Vector, table: Table) -> Vector:
     """A column with the row labels, or a single row with the header."""
-    labels = None if table.labels is None else table.texts[table.labels][1]
+    labels = None if table.labels is None else table.others[table.labels].values
     if table.shape == (1, len(found)) and table.names:
         return Labelled(found, (Axis("", len(found), np.array(table.names, str)),))
     if labels is None or labels is found or len(labels) != len(found):
         return found
-    return Labelled(found, (Axis("", len(found), labels),))
+    return Labelled(found, (Axis("", len(found), _Names(labels)),))
 
 
 def _look(stream: BinaryIO, name: str, options: ReadOptions) -> tuple[bool, bool]:
@@ -96,20 +97,35 @@ def _single_column(stream: BinaryIO, name: str, length: int, options: ReadOption
 
 def _only_values(table: Table) -> Vector | None:
     """Row labels aside, a single column; or else numbers alone, row by row."""
-    texts = [column for place, (_, column) in enumerate(table.texts) if place != table.labels]
+    texts = [column.values for place, column in enumerate(table.others) if place != table.labels]
     n_numeric = table.shape[1]
     if texts:
-        swapped = table.labels is not None and _repeats(table.texts[table.labels][1]) and not _repeats(texts[0])
+        swapped = table.labels is not None and _repeats(table.others[table.labels].values) and not _repeats(texts[0])
         return texts[0] if len(texts) == 1 and not n_numeric and not swapped else None
     if n_numeric > 1:
         return Flattened(table.stored(by_column=False).numbers)
-    return table.numeric_column(0) if n_numeric else table.texts[0][1] if table.texts else None
+    if n_numeric:
+        return table.numeric_column(0)
+    return table.others[0].values if table.others else None
 
 
 def _repeats(column: Vector) -> bool:
     """Classes recur, and the names of rows do not."""
     head = next(blocks(column), np.empty(0))
     return len(np.unique(head)) < len(head)
+
+
+@dataclass(frozen=True)
+class _Names:
+    """Labels as text, as those of a table's features are."""
+
+    labels: Vector
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, span: slice, /) -> Array:
+        return self.labels[span].astype(str)
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def test_masked_cells_are_gaps(wrap):
         (np.empty((3, 0)), "0 feature"),
         ([[1, 2], [3]], "equal length"),
         (None, "NoneType"),
-        (anndata.AnnData(MATRIX), "its X or a layer"),
+        (anndata.AnnData(shape=(2, 2), layers={"counts": np.eye(2)}), "no X.*layers/counts"),
         (pd.DataFrame({"a": ["x"]}), "no numeric columns"),
         (pd.DataFrame({"a": [1, 2, "oops"], "b": 1}), "row 2, column 'a': 'oops'"),
         (da.ones((4, 2))[da.ones(4) > 0], "compute_chunk_sizes"),

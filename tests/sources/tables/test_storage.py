@@ -131,7 +131,7 @@ def test_parquet_types_nulls_and_row_groups(tmp_path):
     frame.to_parquet(tmp_path / "table", row_group_size=2)
     source = open_source(tmp_path / "table")
     assert_holds(source, [[1, 1, 0.5], [np.nan, 0, np.nan], [3, 1, 2]])
-    assert (source.layout.features.names, sample_labels(source)) == (["count", "flag", "x.y"], ["10", "30", "20"])
+    assert (source.layout.features.names, sample_labels(source)) == (["count", "flag", "x.y"], [10, 30, 20])
     assert source.companion("kind")[:].tolist() == ["a", "", "b"]
     assert "'kind', 'image'" in said(source)
 

@@ -9,6 +9,7 @@ import pytest
 from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.outputs.rows.csv_table import CsvTable
+from emstream.outputs.rows.fields import Field
 from emstream.sources.layout import Axis, Layout
 from emstream.sources.opening import open_source
 from tests.sources.matrices import assert_holds, cells, said, sample_labels
@@ -92,13 +93,13 @@ def test_every_spelling_reads_as_the_clean_file(table, spelling):
         ("a,1,2,3\nb,4,6,5\n", None, ["a", "b"], [[1, 2, 3], [4, 6, 5]]),
         ("a,7,2\nb,3,4\n", None, ["a", "b"], [[7, 2], [3, 4]]),
         ("Sample 1\t7\t2\nSample 2\t3\t4\n", None, ["Sample 1", "Sample 2"], [[7, 2], [3, 4]]),
-        ('"x" "y"\n"1" 7 2\n"2" 3 4\n', ["x", "y"], ["1", "2"], [[7, 2], [3, 4]]),
+        ('"x" "y"\n"1" 7 2\n"2" 3 4\n', ["x", "y"], [1, 2], [[7, 2], [3, 4]]),
         ("x\ty\ng1\t7\t2\ng2\t3\t4\n", ["x", "y"], ["g1", "g2"], [[7, 2], [3, 4]]),
-        (",x,y\n0,7,2\n1,3,4\n", ["x", "y"], ["0", "1"], [[7, 2], [3, 4]]),
-        (",0,1\n0,7,2\n1,3,4\n", ["0", "1"], ["0", "1"], [[7, 2], [3, 4]]),
+        (",x,y\n0,7,2\n1,3,4\n", ["x", "y"], [0, 1], [[7, 2], [3, 4]]),
+        (",0,1\n0,7,2\n1,3,4\n", ["0", "1"], [0, 1], [[7, 2], [3, 4]]),
         (",2.5,1\n4.5,7,2\n1,3,4\n", None, None, [[NAN, 2.5, 1], [4.5, 7, 2], [1, 3, 4]]),
         ("id,x\n007,7\nA9,3\n11,4\n", ["x"], ["007", "A9", "11"], [[7], [3], [4]]),
-        ("time,x\n0.5,7\n1,3\n1.5,4\n", ["x"], ["0.5", "1", "1.5"], [[7], [3], [4]]),
+        ("time,x\n0.5,7\n1,3\n1.5,4\n", ["x"], [0.5, 1, 1.5], [[7], [3], [4]]),
         ("Country,1990,2005\nNA,7,2\nFR,3,4\nDE,1,1\n", ["1990", "2005"], ["NA", "FR", "DE"], [[7, 2], [3, 4], [1, 1]]),
         ("nm,400.5,401,401.5\na,7,2,3\nb,3,4,1\n", ["400.5", "401", "401.5"], ["a", "b"], [[7, 2, 3], [3, 4, 1]]),
         ("0,1,2\n" + "0.5,0.25,1.5\n" * 5, ["0", "1", "2"], None, [[0.5, 0.25, 1.5]] * 5),
@@ -106,7 +107,19 @@ def test_every_spelling_reads_as_the_clean_file(table, spelling):
         ("k,'=x,'-1\n'@a,7,2\n\"'\tb\",3,4\n'c,5,6\n", ["=x", "-1"], ["@a", "\tb", "'c"], [[7, 2], [3, 4], [5, 6]]),
         ('k,x\n"two\nlines, ""so""",1\nb,2\n', ["x"], ['two\nlines, "so"', "b"], [[1], [2]]),
         ("x,y,z\n1,NA,\n?,2,\nn/a,#N/A,\n", ["x", "y", "z"], None, [[1, NAN, NAN], [NAN, 2, NAN], [NAN] * 3]),
-        ("x,y\n1,2\n,\n3,4\n,\n", ["x", "y"], None, [[1, 2], [NAN, NAN], [3, 4]]),
+        ("x,y\n1,2\n,\n3,4\n,\n", ["x", "y"], None, [[1, 2], [NAN, NAN], [3, 4], [NAN, NAN]]),
+        ("x,y\n,\n1,2\n", ["x", "y"], None, [[NAN, NAN], [1, 2]]),
+        (",\n7,2\n3,4\n", None, None, [[NAN, NAN], [7, 2], [3, 4]]),
+        ('x\n""\n1\n""\n', ["x"], None, [[NAN], [1], [NAN]]),
+        ("k,x,y\na,,\nb,1,2\nc,,\n", ["x", "y"], ["a", "b", "c"], [[NAN, NAN], [1, 2], [NAN, NAN]]),
+        ("s1,,\ns2,7,2\ns3,3,4\n", None, ["s1", "s2", "s3"], [[NAN, NAN], [7, 2], [3, 4]]),
+        ("k,x,y\n,400,410\na,7,2\nb,3,4\n", ["x", "y"], ["a", "b"], [[7, 2], [3, 4]]),
+        ("k,x,y\nWavelength,5,4\na,7,2\nb,3,4\n", ["x", "y"], ["a", "b"], [[7, 2], [3, 4]]),
+        ("g,x,y\nn,2,1\nid,,\na,7,2\nb,3,4\n", ["x", "y"], ["a", "b"], [[7, 2], [3, 4]]),
+        ("x,y,z\n400,410,420\n" + "0.5,2,1\n1,0.5,2\n" * 3, list("xyz"), None, [[0.5, 2, 1], [1, 0.5, 2]] * 3),
+        ("k,x,y\n,5,1\na,7,2\nb,3,4\n", ["x", "y"], ["", "a", "b"], [[5, 1], [7, 2], [3, 4]]),
+        ("id,x\n1.10,7\n1.1,3\n", ["x"], ["1.10", "1.1"], [[7], [3]]),
+        ("t,x\n2000-02-29,7\n2000-02-30,3\n", ["x"], ["2000-02-29", "2000-02-30"], [[7], [3]]),
         ('x\n1\n""\n-inf\n', ["x"], None, [[1], [NAN], [-np.inf]]),
     ],
 )
@@ -216,12 +229,12 @@ def test_random_numbers_read_back_exactly_and_are_never_taken_for_a_header(table
         assert_holds(table("".join(",".join(map(repr, row)) + "\n" for row in values.tolist())), values)
 
 
-@pytest.mark.parametrize("labels", [None, ["=1+1", "-2", "\ta;b", 'x, "y"'], ["10", "7", "8", "9"]])
+@pytest.mark.parametrize("labels", [None, ["=1+1", "-2", "\ta;b", 'x, "y"'], [10, 7, 8, 9]])
 def test_a_table_that_emstream_wrote_reads_back(tmp_path, labels):
     values = np.array([[0.1, NAN], [NAN, NAN], [1e-30, 3], [-2, 1 / 3]])
     layout = Layout((Axis("sample", 4, labels and np.array(labels)), Axis("feature", 2, np.array(["@a", "+1"]))))
     with open(tmp_path / "out.csv", "wb") as file:
-        CsvTable(file, "data", layout.features, layout).write(0, values)
+        CsvTable(file, Field("data", float, like_input=True), layout).write(0, values)
     source = open_source(tmp_path / "out.csv")
     assert_holds(source, values)
     assert (source.layout.features.names, sample_labels(source)) == (["@a", "+1"], labels)
