@@ -23,8 +23,8 @@ def row_norms(vectors: Array) -> Array:
             return norms
         exponents = np.frexp(np.abs(vectors).max(axis=-1, initial=0.0))[1]
         scaled = np.ldexp(vectors, -exponents[..., None])
-        norms = np.ldexp(np.sqrt(np.einsum("...j,...j->...", scaled, scaled)), exponents)
-    return norms
+        rescaled: Array = np.ldexp(np.sqrt(np.einsum("...j,...j->...", scaled, scaled)), exponents)
+    return rescaled
 
 
 def orthonormaliser(vectors: Array, independent: float = _INDEPENDENT) -> Array:

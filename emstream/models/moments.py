@@ -11,6 +11,7 @@ from emstream.engine.statistics import Sums
 from emstream.errors import InputError
 
 EPSILON = float(np.finfo(np.float64).eps)
+FAINT_VARIANCE = float(np.finfo(np.float64).tiny)  # stands for a variance that has underflowed
 _SHIFT_BITS = 6
 _LAST_BITS = 4 * EPSILON  # a deviation of this share of the mean is rounding
 _LEAST_VARIANCE = 1e-270  # of the widest feature, so that whatever matters beside it is a normal float64
@@ -41,7 +42,9 @@ class ColumnSums(Sums, stored_as="ColumnSums"):
         offset = divide(self.sums, count)
         variance = divide(self.squares, count) - offset**2
         variance[variance <= 16 * np.finfo(shift.dtype).eps * offset**2] = 0.0  # what the subtraction cannot resolve
-        return Moments.measured(float(self.weight), count, shift + offset, variance, gaps > 0, self.faint)
+        if self.faint is not None:
+            variance[(self.faint > 0) & (variance == 0) & (np.abs(offset) < FAINT_VARIANCE**0.5)] = FAINT_VARIANCE
+        return Moments.measured(float(self.weight), count, shift + offset, variance, gaps > 0)
 
 
 def faint_columns(squares: Array, is_not_zero: Callable[[Array], Array]) -> Array | None:
@@ -54,6 +57,14 @@ def faint_columns(squares: Array, is_not_zero: Callable[[Array], Array]) -> Arra
 
 
 @dataclass(frozen=True, eq=False)
+class Bulk(Record, stored_as="Bulk"):
+    """Where most cells of each feature lie, whatever a few wild ones do to its mean and variance."""
+
+    centre: Array
+    variance: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Moments(Record, stored_as="Moments"):
     """Of the observed cells. The variance has divisor n."""
 
@@ -63,17 +74,16 @@ class Moments(Record, stored_as="Moments"):
     variance: Array
     has_gaps: Array
     residue: Array | None = None  # marks the features that vary, but were taken as constant; None if there are none
+    bulk: Bulk | None = None  # set by likelihood fits that find wild cells
 
     @classmethod
-    def measured(
-        cls, weight: float, count: Array, mean: Array, variance: Array, has_gaps: Array, faint: Array | None = None
-    ) -> "Moments":
+    def measured(cls, weight: float, count: Array, mean: Array, variance: Array, has_gaps: Array) -> "Moments":
         """Of all features at once, with a variance of exactly zero for each that differs only by rounding."""
         variance = without_rounding(mean, variance)
-        underflowed = np.zeros(len(mean), bool) if faint is None else (faint > 0) & (variance < _LEAST_VARIANCE)
-        if 0 < variance.max(initial=0.0) < _LEAST_VARIANCE or (underflowed.any() and not variance.any()):
+        if 0 < variance.max(initial=0.0) < _LEAST_VARIANCE:
             raise InputError("The values are so small that their squares underflow. Rescale them.")
-        residue = _is_residue(mean, variance) | (underflowed & (variance < np.finfo(np.float64).tiny / EPSILON))
+        underflowed = (variance > 0) & (variance < FAINT_VARIANCE / EPSILON)
+        residue = underflowed | _is_residue(mean, variance)
         return cls(weight, count, mean, np.where(residue, 0.0, variance), has_gaps, residue if residue.any() else None)
 
     @classmethod
@@ -87,7 +97,8 @@ class Moments(Record, stored_as="Moments"):
         step = other.mean - self.mean
         mean = np.where(self.count > 0, self.mean + share * step, other.mean)
         variance = (1 - share) * self.variance + share * other.variance + share * (1 - share) * step**2
-        return Moments.measured(self.weight + other.weight, count, mean, variance, self.has_gaps | other.has_gaps)
+        joined = Moments.measured(self.weight + other.weight, count, mean, variance, self.has_gaps | other.has_gaps)
+        return replace(joined, bulk=self.bulk or other.bulk)
 
     def reweighted(self, factor: float) -> "Moments":
         return replace(

@@ -41,7 +41,11 @@ class Scaling(Record, stored_as="Frame"):
 
     @property
     def origin(self) -> Array:
-        return self.moments.mean[self.live] if self.centred else np.zeros(self.size)
+        if not self.centred:
+            return np.zeros(self.size)
+        bulk = self.moments.bulk
+        origin: Array = (self.moments.mean if bulk is None else bulk.centre)[self.live]
+        return origin
 
     @property
     def observed_share(self) -> Array:
@@ -54,6 +58,12 @@ class Scaling(Record, stored_as="Frame"):
         mean = self.moments.mean[self.live] - self.origin
         variance: Array = (self.moments.variance[self.live] + mean**2) * self.gain**2
         return variance
+
+    @property
+    def bulk_variance(self) -> Array:
+        """`variance`, less what it owes to wild cells."""
+        bulk = self.moments.bulk
+        return self.variance if bulk is None else bulk.variance[self.live] * self.gain**2
 
     @property
     def log_jacobian(self) -> float:

@@ -122,7 +122,7 @@ class FirstPass(Stage, stored_as="FirstPass"):
         )
 
     def _search_in(self, scaling: Scaling) -> Search | None:
-        """Lengthened until no feature's part of its vectors is smaller than a standard normal number in this scaling."""
+        """Lengthened until each feature's part of its vectors is at least standard normal in this scaling."""
         if self.search is None or self.gain is None:
             return None
         distortion = scaling.gain / self.gain[scaling.live]
