@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
+from emstream.engine.lending import lent
 from emstream.engine.memory import Budget, Footprint
 from emstream.engine.statistics import Accumulator
 
@@ -40,7 +41,7 @@ class Executor(ABC):
         """Each block's result, in order, with a bounded number under way."""
 
     def reduce(self, job: Job, blocks: Blocks, footprint: Footprint, accumulator: Accumulator, watcher: Watcher) -> Any:
-        """All blocks' statistics merged in the fixed accumulator, of which `accumulator` holds a finished prefix."""
+        """All blocks' statistics merged in the fixed tree, of which `accumulator` holds a finished prefix."""
         with closing(self.map(job, blocks.part(slice(accumulator.blocks, None)), footprint)) as results:
             for statistics in results:
                 accumulator.add(statistics)
@@ -63,8 +64,8 @@ class ThreadExecutor(Executor):
         self._width = 0
 
     def call(self, function: Callable[[], Any], footprint: Footprint) -> Any:
-        self.budget.threads_for(footprint, 1, 1)
-        return function()
+        with lent(self.budget.threads_for(footprint, self.threads, self.threads)):
+            return function()
 
     def map(self, job: Job, blocks: Blocks, footprint: Footprint) -> Generator[Any, None, None]:
         threads = self.budget.threads_for(footprint, self.threads, len(blocks))

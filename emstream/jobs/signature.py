@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
+from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.jobs.digests import digest_of_model, digest_of_output, digest_of_values
 from emstream.jobs.job import Job
@@ -51,8 +52,8 @@ def _settings(job: Job, options: FitOptions) -> list[object]:
     if reruns.max_eigenvalue_change is not None and reruns.max_eigenvalue_change >= _LEAST_SAFE_CHANGE:
         reruns = replace(reruns, max_eigenvalue_change=None)
     others = {name: redact(place.written) for name, place in job.outputs.items() if name != "model"}
-    memory = job.resources.memory_bytes
-    return [plain_options(options), plain_reading(job.read), job.write, job.whiten, reruns, others, memory]
+    allowance = Budget.of_this_process(job.resources.memory_bytes).allowance
+    return [plain_options(options), plain_reading(job.read), job.write, job.whiten, reruns, others, allowance]
 
 
 def _models(job: Job, options: FitOptions, context: Context) -> list[object]:
