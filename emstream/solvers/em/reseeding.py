@@ -11,14 +11,23 @@ from emstream.models.scaling import Scaling
 from emstream.solvers.problem import Problem
 
 _EMPTY = 0.5  # rows
+ERROR_RESOLUTION = 1e-13
 _NEAR_FLOOR = 10.0
 _HALF_MEAN = math.sqrt(2 / math.pi)  # of the positive half of a standard normal
 _REMOTE = 25.0  # squared Mahalanobis distance per feature
 
 
+def noise_floors(problem: Problem, scaling: Scaling, gaussians: Gaussians) -> Array:
+    """(M, p). A cluster that lies far out has a higher floor: its noise is lost in the rounding of its squares."""
+    constraints = problem.constraints(scaling)
+    counts = gaussians.weights[:, None] * scaling.observed_share
+    rounding = ERROR_RESOLUTION * (gaussians.mean**2 + gaussians.variance)
+    return constraints.pooled(counts * rounding, counts, rounding)
+
+
 def on_floor(problem: Problem, scaling: Scaling, gaussians: Gaussians) -> Array:
     """(M, p) bool: the noise variances that have fallen about as far as they may."""
-    floored: Array = gaussians.noise <= _NEAR_FLOOR * problem.constraints(scaling).noise_floor
+    floored: Array = gaussians.noise <= _NEAR_FLOOR * noise_floors(problem, scaling, gaussians)
     return floored
 
 
