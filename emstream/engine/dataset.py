@@ -125,7 +125,7 @@ class Dataset:
 
     def read_rows(self, rows: slice, scratch: Scratch) -> Tile:
         """These rows, prepared."""
-        numbers, weights = np.arange(rows.start, rows.stop), self._weights_of(rows)
+        numbers, weights = np.arange(rows.start, rows.stop), self.weights_of(rows)
         stored = values = self.cache.read(self.source, rows, scratch)
         if not self.as_stored:
             used = self.preprocessing.feature_mask if self.full_width else None
@@ -144,7 +144,7 @@ class Dataset:
         span = slice(int(chosen[0]), int(chosen[-1]) + 1)
         stored = Tile(self.source.read(rows, span, scratch))
         stored = stored.columns(None if len(chosen) == span.stop - span.start else chosen - span.start, scratch, "kept")
-        weights = self._weights_of(rows)
+        weights = self.weights_of(rows)
         tile = Tile(self._of_columns(stored.values, chosen, weights, scratch), weights)
         if self.forbid_gaps:
             self.refuse_bad_cells(tile, 0, columns.start)
@@ -192,7 +192,8 @@ class Dataset:
             values = step.apply(values.toarray() if step.densifies and is_sparse(values) else values, place)
         return values
 
-    def _weights_of(self, rows: slice) -> Array | None:
+    def weights_of(self, rows: slice) -> Array | None:
+        """Those rows' sample weights, checked."""
         if self.weights is None:
             return None
         weights = np.asarray(self.weights[rows], np.float64)

@@ -8,9 +8,14 @@ import numpy as np
 from emstream.arrays import Matrix, Scratch, is_sparse
 from emstream.engine.dataset import Tile
 from emstream.engine.memory import Footprint
+from emstream.engine.preparation import cells_of
 from emstream.engine.statistics import Statistics
+from emstream.errors import InputError
 from emstream.models.moments import Moments
 from emstream.models.pca_e_step import PcaEStep
+from emstream.options import named
+
+_LARGEST_LOGARITHM = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,11 @@ class MomentsSurvey:
 
 
 def _expm1(values: Matrix) -> Matrix:
+    cells = cells_of(values)
+    if (largest := cells.max(initial=0, where=np.isfinite(cells))) > _LARGEST_LOGARITHM:
+        raise InputError(
+            f"{named('top_variable')} expects log counts, but the data holds {largest:g}. Add {named('log1p', True)}."
+        )
     if is_sparse(values):
         return type(values)((np.expm1(values.data, dtype=np.float64), values.indices, values.indptr), values.shape)
     return np.expm1(values, dtype=np.float64)

@@ -23,10 +23,10 @@ from emstream.sources.source import Source
 STEPS: tuple[type[Step], ...] = (
     MissingValue,
     NormalizeTotal,
+    MinObserved,
+    TopVariable,  # it would undo a logarithm, so it looks at the cells before one is taken
     Log1p,
     Log,
-    MinObserved,
-    TopVariable,
     MinorAlleleFrequency,
     Regression,
     BinomialScale,

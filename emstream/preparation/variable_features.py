@@ -1,16 +1,16 @@
 """The most variable genes, by Seurat's normalised dispersion (Satija et al. 2015), as scanpy computes it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.engine.preparation import Lesson, Preparation, Step
 from emstream.errors import InputError
-from emstream.options import named
+from emstream.options import FitOptions, named
 from emstream.preparation.moments import FeatureMoments, MomentsSurvey
+from emstream.sources.source import Source
 
 _BINS = 20
 _LEAST_MEAN = 1e-12
@@ -18,15 +18,20 @@ _LEAST_MEAN = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class TopVariable(Step):
-    """The cells are taken to be log(1 + count). Features that tie with the last are kept too."""
+    """Features that tie with the last are kept too."""
 
     count: int
+    logged: bool  # whether the stored cells are log(1 + count) already
 
     option = "top_variable"
     maps_cells = False
 
+    @classmethod
+    def asked_for(cls, options: FitOptions, source: Source) -> Self | None:
+        return None if options.top_variable is None else cls(options.top_variable, not (options.log1p or options.log))
+
     def survey(self) -> MomentsSurvey:
-        return MomentsSurvey(unlogged=True)
+        return MomentsSurvey(unlogged=self.logged)
 
     def learnt(self, sums: FeatureMoments, so_far: Preparation, data: Lesson) -> Preparation:
         moments = sums.moments
@@ -45,10 +50,6 @@ class TopVariable(Step):
         kept = scores >= ranked[-1]
         notice = f"Kept the {kept.sum():,} most variable of {among.sum():,} features."
         return so_far.keeping(data.widened(kept, False)).saying(notice)
-
-    @classmethod
-    def from_setting(cls, setting: Any, arrays: Mapping[str, Array]) -> Self:
-        return cls(setting)
 
 
 def normalised_dispersions(mean: Array, variance: Array) -> Array:

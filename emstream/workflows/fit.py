@@ -125,8 +125,8 @@ def _fitted(
         context.listener(Planned(asdict(plan(problem, inputs.dataset, executor.budget, executor.threads, classes))))
 
         driver, stage = driver_for(inputs.dataset), first_stage(problem, classes)
-        earlier_passes = len(learnt) + (in_order is not source)
-        run = Run(AfterLearning(learnt, stage) if learnt else stage, sampled=earlier_passes * math.prod(problem.shape))
+        cells, copies = math.prod(problem.shape), int(in_order is not source)
+        run = Run(AfterLearning(learnt, stage) if learnt else stage, swept=len(learnt) * cells, sampled=copies * cells)
         if saved is not None and not is_learning(saved):
             run = resumed(saved, driver, problem)
         run = driver.finish(run, problem, options.max_passes)

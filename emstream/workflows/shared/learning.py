@@ -91,7 +91,7 @@ def learn(
         dataset = replace(inputs.dataset, full_width=any(step.needs_whole_rows for step in steps))
         if surveys and passes == len(sums):
             unfinished = saved is not None and isinstance(saved.state, Surveying) and len(saved.state.sums) == passes
-            run = saved if saved is not None and unfinished else Run(Surveying(sums))
+            run = saved if saved is not None and unfinished else Run(Surveying(sums), passes * math.prod(dataset.shape))
             sums = driver_for(dataset).finish(run, _pass_for(surveys, dataset)).state.sums
         answers = dict(zip(surveys, sums[passes].parts, strict=True)) if surveys else {}
         passes += bool(surveys)
