@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Scratch
+from emstream.sources.decoding.files import Extent
 from emstream.sources.layout import Box, boxes
 from emstream.sources.read_costs import IN_MEMORY, UNCOMPRESSED
 
@@ -23,6 +24,7 @@ class Grid(ABC):
     grain: tuple[int, ...] | None = None  # without chunks, the box below which reads are too short to be quick
     read_cost: float = UNCOMPRESSED
     description: str = "contiguous"
+    fortran: bool = False  # whether the first axis varies fastest in the store
 
     @abstractmethod
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
@@ -38,6 +40,10 @@ class Grid(ABC):
 
     def prefetch(self, box: Box) -> None:  # noqa: B027
         """A hint that this box comes next."""
+
+    def extent(self, box: Box) -> Extent | None:
+        """The run of a local file that holds the box just as `read` gives it, if there is one."""
+        return None
 
 
 class ArrayGrid(Grid):
@@ -79,6 +85,7 @@ class DerivedGrid(Grid):
         self.grain = stored.grain
         self.read_cost = stored.read_cost
         self.description = stored.description
+        self.fortran = stored.fortran
 
     def read_bytes(self, cells: int) -> int:
         return self.stored.read_bytes(cells)
@@ -96,6 +103,7 @@ class ReversedGrid(DerivedGrid):
     def __init__(self, stored: Grid) -> None:
         super().__init__(stored)
         self.shape = stored.shape[::-1]
+        self.fortran = not stored.fortran
         self.chunks = stored.chunks[::-1] if stored.chunks else None
         self.grain = stored.grain[::-1] if stored.grain else None
         self.description = f"{stored.description}, Fortran order"

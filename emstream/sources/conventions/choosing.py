@@ -2,97 +2,169 @@
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import NamedTuple
 
 from emstream.errors import InputError
-from emstream.options import named
+from emstream.options import ReadOptions, named
+from emstream.sources.conventions.cf import roles
 from emstream.sources.conventions.matlab import INTERNAL_GROUPS, Matlab, SparseMatlab
 from emstream.sources.conventions.nexus import Nexus
 from emstream.sources.conventions.pandas_frames import Frame
 from emstream.sources.conventions.reading import Reading
 from emstream.sources.conventions.single_cell import AnnData, Loom, SparseAnnData, TenX
 from emstream.sources.conventions.sparse_groups import SparseGroup
-from emstream.sources.stores.store import Node, Store, join
+from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import listed, printable
 
 _WITH_DATASET = f"with {named('dataset')}"
 
+# The first that claims a member reads it.
 _CONVENTIONS = (SparseAnnData, AnnData, SparseGroup, TenX, Loom, SparseMatlab, Matlab, Frame, Nexus, Reading)
 _DEFAULTS = (Reading, AnnData, TenX, Loom, Nexus)
-_MATRIX = (True,) * 5  # the highest rank
 _LISTED = 20
 
 
-def interpret(store: Store, node: Node) -> Reading | None:
-    """None for a group that is no more than a group."""
-    return next((kind(store, node) for kind in _CONVENTIONS if kind.claims(store, node)), None)
+class _Rank(NamedTuple):
+    """How much a member looks like the data. Earlier fields weigh more."""
+
+    numeric: bool = True
+    unreferenced: bool = True  # no other variable names it as its coordinate, bounds or flag
+    matrix: bool = True
+    vector: bool = True
+    several_axes: bool = True
 
 
-def readings(store: Store) -> Iterator[Reading]:
-    """Every array, sparse matrix and data frame, and every member that cannot be opened."""
-    nodes = store.walk(lambda group: group.name not in INTERNAL_GROUPS and interpret(store, group) is None)
-    return filter(None, (interpret(store, node) for node in nodes))
+class Catalogue:
+    """The members of a store, or of the group `within` it, as these options read them."""
 
+    def __init__(self, store: Store, options: ReadOptions, within: str = "") -> None:
+        self._store = store
+        self._options = options
+        self._within = join(within)
+        self._released = options.conventions == "0.1"
 
-def choose(store: Store, dataset: str | None, how: str = _WITH_DATASET) -> Reading:
-    """The member that is named, or else the one obvious choice. `how` tells a user the way to name one."""
-    if dataset is not None:
-        return _named(store, dataset, how)
-    for path in chain([store.main], (kind.default(store) for kind in _DEFAULTS)):
-        if path is not None and (node := store.node(path)) and (reading := interpret(store, node)):
+    def interpret(self, node: Node) -> Reading | None:
+        """None for a group that is no more than a group."""
+        for kind in filter(self._knows, _CONVENTIONS):
+            if kind.claims(self._store, node):
+                return kind(self._store, node, self._options)
+        return None
+
+    def readings(self) -> Iterator[Reading]:
+        """Every array, sparse matrix and data frame, and every member that cannot be opened."""
+        nodes = self._store.walk(self._is_plain_group, self._within)
+        return filter(None, map(self.interpret, nodes))
+
+    def choose(self, dataset: str | None, how: str = _WITH_DATASET) -> Reading:
+        """The member that is named, or else the one obvious choice. `how` tells a user the way to name one."""
+        if dataset is not None:
+            return self._named(dataset, how)
+        defaults = (kind.default(self._store) for kind in filter(self._knows, _DEFAULTS))
+        for path in chain([self._store.main], defaults):
+            node = self._store.node(path) if path is not None and _is_inside(path, self._within) else None
+            if node and (reading := self.interpret(node)):
+                return reading
+        return self._obvious(list(self.readings()), how)
+
+    def _knows(self, kind: type[Reading]) -> bool:
+        return kind.since_first_release or not self._released
+
+    def _is_plain_group(self, group: Node) -> bool:
+        return group.name not in INTERNAL_GROUPS and self.interpret(group) is None
+
+    def _named(self, dataset: str, how: str) -> Reading:
+        store = self._store
+        node = store.node(dataset) if dataset.startswith("/") else store.node(self._within, dataset)
+        if node and (reading := self.interpret(node)):
             return reading
-    return _obvious(store, list(readings(store)), how)
+        found = list(self.readings())
+        if node and (inside := [reading for reading in found if _is_inside(reading.node.path, node.path)]):
+            raise InputError(f"{store.title(node.path)} is a group. Choose one of its arrays {how}: {_menu(inside)}.")
+        namesakes = [reading for reading in found if reading.node.shown.endswith(f"/{join(dataset)}")]
+        if len(namesakes) == 1 and not dataset.startswith("/"):
+            return namesakes[0]
+        if len(found) == 1 and not found[0].node.path:
+            raise InputError(
+                f"{store.name} is a single array, with no dataset {dataset!r}. Drop {how.removeprefix('with ')}."
+            )
+        menu = _menu(namesakes or found) or "none was found"
+        raise InputError(f"{store.name} has no dataset {dataset!r}. Choose one {how}: {menu}.")
+
+    def _obvious(self, found: list[Reading], how: str) -> Reading:
+        if not found:
+            raise InputError(f"No arrays were found in {self._store.name}. Check the path, or name one {how}.")
+        auxiliary = {path for reading in found if not reading.node.problem for path in reading.auxiliaries()}
+        ranks = [_rank(reading, auxiliary) for reading in found]
+        top = max(ranks)
+        best = [reading for reading, rank in zip(found, ranks, strict=True) if rank == top]
+        if not self._released:
+            best = _without_supporting(best)
+        fullest = _fullest(best)
+        if fullest and (self._released or _only_one_that_varies(fullest, best)):
+            best = [fullest]
+        if len({reading.node.identity or reading.node.path for reading in best}) > 1:
+            raise InputError(f"{self._store.name} holds several arrays. Choose one {how}: {_menu(best)}.")
+        if top < _Rank() and (broken := next((reading for reading in found if reading.node.problem), None)):
+            return broken  # the data may well be the member that cannot be opened
+        return best[0]
 
 
-def _named(store: Store, dataset: str, how: str) -> Reading:
-    node = store.node(dataset)
-    if node and (reading := interpret(store, node)):
-        return reading
-    found = list(readings(store))
-    if node and (inside := [reading for reading in found if reading.node.path.startswith(f"{node.path}/".lstrip("/"))]):
-        raise InputError(f"{store.title(node.path)} is a group. Choose one of its arrays {how}: {_menu(inside)}.")
-    namesakes = [reading for reading in found if reading.node.path.endswith(f"/{join(dataset)}")]
-    if len(namesakes) == 1 and not dataset.startswith("/"):
-        return namesakes[0]
-    if len(found) == 1 and not found[0].node.path:
-        raise InputError(
-            f"{store.name} is a single array, with no dataset {dataset!r}. Drop {how.removeprefix('with ')}."
-        )
-    menu = _menu(namesakes or found) or "none was found"
-    raise InputError(f"{store.name} has no dataset {dataset!r}. Choose one {how}: {menu}.")
+def _is_inside(path: str, group: str) -> bool:
+    return not group or f"{join(path)}/".startswith(f"{group}/")
 
 
-def _obvious(store: Store, found: list[Reading], how: str) -> Reading:
-    if not found:
-        raise InputError(f"No arrays were found in {store.name}. Check the path, or name one {how}.")
-    auxiliary = {path for reading in found if not reading.node.problem for path in reading.auxiliaries()}
-    ranks = [_rank(reading, auxiliary) for reading in found]
-    top = max(ranks)
-    best = _fullest([reading for reading, rank in zip(found, ranks, strict=True) if rank == top])
-    if len({reading.node.identity or reading.node.path for reading in best}) > 1:
-        raise InputError(f"{store.name} holds several arrays. Choose one {how}: {_menu(best)}.")
-    if top < _MATRIX and (broken := next((reading for reading in found if reading.node.problem), None)):
-        return broken  # the data may well be the member that cannot be opened
-    return best[0]
-
-
-def _fullest(found: list[Reading]) -> list[Reading]:
-    """A variable alone, if each of the others lies along only some of its named dimensions, as masks and areas do."""
-    if any(reading.node.problem or reading.convention not in ("CF", "plain") for reading in found):
+def _without_supporting(found: list[Reading]) -> list[Reading]:
+    """Flags, masks and areas go, unless one runs along a dimension that no measurement has: it may be the data."""
+    if len(found) < 2 or not _are_variables(found):
         return found
+    supporting = [reading for reading in found if reading.shape and roles.is_supporting(reading.node)]
+    measured = {each.name for reading in found if reading not in supporting for each in reading.dimensions()}
+    return [reading for reading in found if reading not in supporting or reading.dimensions()[0].name not in measured]
+
+
+def _are_variables(found: list[Reading]) -> bool:
+    return all(not reading.node.problem and reading.convention in ("CF", "plain") for reading in found)
+
+
+def _fullest(found: list[Reading]) -> Reading | None:
+    """The variable of which each of the others has only some of the named dimensions."""
+    if not _are_variables(found):
+        return None
     names = [{dimension.name for dimension in reading.dimensions()} for reading in found]
     most = max(names, key=len)
     alone = "" not in most and sum(not each < most for each in names) == 1
-    return [found[names.index(most)]] if alone else found
+    return found[names.index(most)] if alone else None
 
 
-def _rank(reading: Reading, auxiliary: set[str]) -> tuple[bool, ...]:
-    """Data before coordinates, numbers before text, matrices before vectors before single values."""
+def _only_one_that_varies(fullest: Reading, found: list[Reading]) -> bool:
+    """Whether the others are the same for every sample, as masks and areas are, and none is better described."""
+    samples = fullest.dimensions()[0].name if fullest.shape else None
+    for other in found:
+        if other is fullest:
+            continue
+        varies = any(each.name == samples or _is_time(other.store, each) for each in other.dimensions())
+        if varies or (other.node.text("standard_name") and not roles.is_quantity(fullest.node)):
+            return False
+    return True
+
+
+def _is_time(store: Store, dimension: Dimension) -> bool:
+    coordinate = store.node(dimension.labels) if dimension.labels else None
+    return dimension.name.lower() == "time" or bool(coordinate and " since " in coordinate.text("units"))
+
+
+def _rank(reading: Reading, auxiliary: set[str]) -> _Rank:
     try:
-        numeric = not reading.problem or "complex" in reading.problem
         long_axes = sum(size != 1 for size in reading.shape)
-        return numeric, reading.node.path not in auxiliary, long_axes > 1, long_axes > 0, len(reading.shape) > 1
+        return _Rank(
+            numeric=not reading.problem or "complex" in reading.problem,
+            unreferenced=reading.node.path not in auxiliary,
+            matrix=long_axes > 1,
+            vector=long_axes > 0,
+            several_axes=len(reading.shape) > 1,
+        )
     except InputError:
-        return _MATRIX  # a damaged sparse matrix or frame
+        return _Rank()  # a damaged sparse matrix or frame
 
 
 def _menu(found: list[Reading]) -> str:
@@ -105,4 +177,4 @@ def _entry(reading: Reading) -> str:
         sizes = " x ".join(map(str, reading.shape))
     except InputError:
         sizes = ""
-    return printable(reading.node.path) + (f" ({sizes})" if sizes else "")
+    return printable(reading.node.shown) + (f" ({sizes})" if sizes else "")

@@ -1,6 +1,5 @@
 """Data frames that pandas writes to HDF5, in its "fixed" and "table" formats. Nothing is unpickled."""
 
-import pickletools
 import re
 from datetime import date
 from functools import cached_property
@@ -10,11 +9,11 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch, Vector, divide_up
 from emstream.errors import InputError
-from emstream.sources.alignment import Labelled
-from emstream.sources.conventions.reading import Reading
+from emstream.sources.conventions.plain_pickles import plain_value
+from emstream.sources.conventions.reading import Labels, Reading
 from emstream.sources.conventions.stored_vectors import Categories, Times, Values, as_text, find_vector
 from emstream.sources.grid import Grid, box_shape
-from emstream.sources.layout import Axis, Box
+from emstream.sources.layout import Axis, Box, Labelled
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.objects.values import Levels
 from emstream.sources.sparse import Compressed
@@ -72,20 +71,26 @@ class Frame(Reading):
         return FrameGrid(self.store, self.shape[0], [block for block in self._blocks if block.numeric], self._columns)
 
     def notices(self) -> list[str]:
-        return list(set_aside_notices([name for block in self._blocks if not block.numeric for name in block.names]))
+        set_aside = [name for block in self._blocks if not block.numeric for name in block.names]
+        stored = {block.node.path: block.node for block in self._blocks if block.numeric}
+        unwritten = [notice for node in stored.values() for notice in self.store.notices(node)]
+        return [*set_aside_notices(set_aside), *unwritten]
 
     def dimensions(self) -> list[Dimension]:
         return [Dimension("", join(self.node.path, "table/index" if self._is_table else "axis1")), Dimension()]
 
-    def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
+    def labels(self, axis: int, dimension: Dimension) -> Labels:
         if axis:
-            return np.array([column.name for column in self._columns], dtype=str), {}
+            return Labels(np.array([column.name for column in self._columns], dtype=str))
         if levels := self._row_levels():
-            return Levels(levels), {}
+            return Labels(Levels(levels))
         index = self.store.node(self.node.path, "table" if self._is_table else "axis1")
         kind = index.text("index_kind" if self._is_table else "kind") if index else "object"
-        labels = None if kind == "object" else super().labels(axis, dimension)[0]  # objects are pickled
-        return None if labels is None else _of_kind(labels, kind), {}
+        labels = None if kind == "object" else super().labels(axis, dimension).values  # objects are pickled
+        if labels is None or index is None:
+            return Labels()
+        zone = self._time_zone(index)
+        return Labels(_of_kind(labels, kind), {"time_zone": zone} if zone else {})
 
     def companion(self, name: str) -> Vector | None:
         for block in self._blocks:
@@ -105,7 +110,15 @@ class Frame(Reading):
                 f"The column {wanted!r} of {self.title} holds pickled objects, categories or times. "
                 "Write it as numbers, or as plain text with format='table'."
             )
-        return Labelled(vector, (Axis("", len(vector), self.labels(0, self.dimensions()[0])[0]),))
+        return Labelled(vector, (Axis("", len(vector), self.labels(0, self.dimensions()[0]).values),))
+
+    def _time_zone(self, index: Node) -> str | None:
+        """Times are stored in UTC. The zone is kept as its name, or inside a pickle."""
+        stored = self.node.text("info") if self._is_table else index.text("tz")
+        named = re.search(r"(?:^|[V\x00-\x1f])([A-Z][A-Za-z]+(?:/[\w+-]+)+|UTC)\b", stored)
+        if named:
+            return named[1]
+        return "UTC" if "timezone" in stored or "tzutc" in stored else None
 
     def _row_levels(self) -> list[Vector]:
         """The levels of the row index, if it has several."""
@@ -182,8 +195,8 @@ class Frame(Reading):
 
     def _literal(self, node: Node, attribute: str) -> Any:
         try:
-            return _literal(node.text(attribute).encode(errors="surrogateescape"))
-        except (ValueError, IndexError, KeyError, AttributeError):
+            return plain_value(node.text(attribute).encode(errors="surrogateescape"))
+        except ValueError:
             raise self._pickled() from None
 
     def _pickled(self) -> InputError:
@@ -234,27 +247,3 @@ def _of_kind(stored: Vector, kind: str) -> Vector:
 
 def _name(column: Any) -> str:
     return ", ".join(map(str, column)) if isinstance(column, tuple) else str(column)
-
-
-def _literal(pickled: bytes) -> Any:
-    """The lists, tuples, text and numbers that a protocol 0 pickle spells out. Anything else is a ValueError."""
-    stack: list[Any] = []
-    marks = []
-    memo = {}
-    for code, argument, _ in pickletools.genops(pickled):
-        if code.name in ("UNICODE", "STRING", "INT", "LONG", "FLOAT", "NONE"):
-            stack.append(argument)
-        elif code.name == "MARK":
-            marks.append(len(stack))
-        elif code.name in ("LIST", "TUPLE"):
-            start = marks.pop()
-            stack[start:] = [stack[start:] if code.name == "LIST" else tuple(stack[start:])]
-        elif code.name == "APPEND":
-            stack[-2].append(stack.pop())
-        elif code.name == "PUT":
-            memo[argument] = stack[-1]
-        elif code.name == "GET":
-            stack.append(memo[argument])
-        elif code.name != "STOP":
-            raise ValueError(code.name)
-    return stack[-1]

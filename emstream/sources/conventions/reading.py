@@ -1,31 +1,39 @@
 """How one member of a store is read. This class reads a plain or CF array; each other convention refines it."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from emstream.arrays import Vector
+from emstream.arrays import Array, Vector
 from emstream.errors import InputError
-from emstream.sources.alignment import Labelled
-from emstream.sources.conventions.cf import MASKING, PACKING, decoded
+from emstream.options import ReadOptions
+from emstream.sources.annotations import Metadata
+from emstream.sources.conventions.cf import coordinates, roles
+from emstream.sources.conventions.cf.attributes import MASKING, PACKING
+from emstream.sources.conventions.cf.decoding import DecodedGrid, decoded
+from emstream.sources.conventions.cf.removed_cells import range_notices
 from emstream.sources.conventions.stored_vectors import Head, find_vector
 from emstream.sources.dense import dtype_problem
 from emstream.sources.grid import Grid
-from emstream.sources.layout import Axis, Coordinate, Layout
+from emstream.sources.layout import Axis, Labelled, Layout
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
 
-_DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
-_POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+
+class Labels(NamedTuple):
+    """An axis's labels, and what they are measured in."""
+
+    values: Vector | None = None
+    attrs: dict[str, Any] = {}  # noqa: RUF012
 
 
 class Reading:
-    sample_axes: tuple[int, ...] = (0,)
+    since_first_release = True  # whether version 0.1 knew the convention
 
-    def __init__(self, store: Store, node: Node) -> None:
+    def __init__(self, store: Store, node: Node, options: ReadOptions) -> None:
         self.store = store
         self.node = node
+        self.options = options
         self.title = store.title(node.path)
 
     @classmethod
@@ -48,6 +56,16 @@ class Reading:
         return self.node.shape or ()
 
     @property
+    def sample_axes(self) -> tuple[int, ...]:
+        """Unless the options name others."""
+        return (0,)
+
+    @property
+    def kept_features(self) -> Array | None:
+        """Whether each stored feature is read, if not all are."""
+        return None
+
+    @property
     def values(self) -> Node:
         """The array whose type, chunks and compression stand for the whole."""
         return self.node
@@ -58,38 +76,57 @@ class Reading:
         return dtype_problem(self.values.dtype)
 
     def cells(self) -> Grid | Compressed:
-        return decoded(self.store.grid(self.node), self.node.attrs, self.title, self.store.netcdf)
+        return decoded(self.store.grid(self.node), self._gap_attrs(), self.title, self.options, self.store.netcdf)
 
     def notices(self) -> list[str]:
         return self.store.notices(self.values)
 
+    def decoding_notices(self, cells: Grid | Compressed, share: float) -> list[str]:
+        """What `cells()` makes gaps of, where a user might not expect it. `share` is as for `range_notices`."""
+        if not isinstance(cells, DecodedGrid):
+            return []
+        notices = [*cells.decoding.notices, *range_notices(cells, self.title, share)]
+        if self.node.zero_may_be_gap and 0 in cells.decoding.marks:
+            notices.append(
+                f"Zeros in {self.title} are gaps, as xarray reads them, because its fill_value is 0. "
+                "If they are data, set fill_value to null in its .zarray file."
+            )
+        return notices
+
     def dimensions(self) -> list[Dimension]:
         return self.store.dimensions(self.node)
 
-    def labels(self, axis: int, dimension: Dimension) -> tuple[Vector | None, dict[str, str]]:
-        """An axis's labels, and what they are measured in."""
-        if dimension.labels is None or join(dimension.labels) == self.node.path:
-            return None, {}
-        node = self.store.node(dimension.labels)
+    def labels(self, axis: int, dimension: Dimension) -> Labels:
+        path = dimension.labels or self._coordinate_variable(dimension)
+        if path is None or join(path) == self.node.path:
+            return Labels()
+        node = self.store.node(path)
         if node and len(node.shape or ()) > 1 and node.dtype != "S1":
-            return None, {}
-        return find_vector(self.store, dimension.labels, masked=False), descriptive(node) if node else {}
+            return Labels()
+        return Labels(find_vector(self.store, path, masked=False), coordinates.descriptive(node) if node else {})
 
     def layout(self, bare: Layout) -> Layout:
         """`bare` with its labels. Those of features are read now, since a model outlives the store."""
-        dimensions = enumerate(self.dimensions())
-        axes = tuple(self._labelled(bare, axis, dimension) for axis, dimension in dimensions)
-        return Layout(axes, bare.sample_axes, tuple(self._coordinates(bare)), descriptive(self.node))
+        axes = tuple(self._labelled(bare, axis, dimension) for axis, dimension in enumerate(self.dimensions()))
+        name = self.node.name if self.convention in ("CF", "plain") else None
+        layout = Layout(axes, bare.sample_axes, attrs=coordinates.descriptive(self.node), name=name or None)
+        return coordinates.with_coordinates(layout, self.store, self.node)
+
+    def metadata(self, layout: Layout) -> Metadata:
+        root = self.store.node("") if self.node.path else None
+        annotations = coordinates.annotations(layout, self.store, self.node) if self.node.is_array else ()
+        file_attrs = coordinates.own_attrs(root) if root else {}
+        return Metadata(coordinates.own_attrs(self.node), file_attrs, tuple(annotations))
 
     def folders(self) -> list[str]:
         """The groups in which a companion's bare name is looked up."""
-        return [self.node.parent, ""]
+        return list(roles.ancestors(self.node.parent))
 
     def companion(self, name: str) -> Vector | None:
         for folder in [""] if name[:1] == "/" else self.folders():
-            if (vector := find_vector(self.store, folder, name)) is not None:
+            if (vector := find_vector(self.store, folder, name, options=self.options)) is not None:
                 node = self.store.node(folder, name)
-                return Reading(self.store, node).placed(vector) if node and len(node.shape or ()) > 1 else vector
+                return Reading(self.store, node, self.options).placed(vector) if node else vector
         return None
 
     def placed(self, vector: Vector) -> Vector:
@@ -98,16 +135,38 @@ class Reading:
         if math.prod(self.shape) != len(vector) or not any(dimension.name for dimension in dimensions):
             return vector
         axes = tuple(Axis(dimension.name, size) for dimension, size in zip(dimensions, self.shape, strict=True))
-        return Labelled(vector, self.layout(Layout(axes, tuple(range(len(axes))))).axes)
+        bare = Layout(axes, tuple(range(len(axes))))
+        return Labelled(vector, tuple(self._labelled(bare, axis, each) for axis, each in enumerate(dimensions)))
 
     def auxiliaries(self) -> set[str]:
         """The paths of arrays that only describe others: this one's coordinates and bounds, or itself."""
-        names = [name for key in _POINTERS for name in self.node.text(key).split()]
-        paths = {join(name) if name.startswith("/") else join(self.node.parent, name) for name in names}
+        paths = roles.described_by(self.store, self.node)
         names_itself = len(self.shape) == 1 and self.node.is_array and self.dimensions()[0].name == self.node.name
         bounds = self.node.name.endswith(("_bnds", "_bounds")) and self.shape[-1:] in ((2,), (4,))
-        describes = names_itself or bounds or self.node.text("CLASS") == "DIMENSION_SCALE"
-        return paths | ({self.node.path} if describes else set())
+        if names_itself or bounds or self.node.text("CLASS") == "DIMENSION_SCALE":
+            paths.add(self.node.path)
+        return paths
+
+    def _gap_attrs(self) -> dict[str, Any]:
+        """Zarr's fill_value is 0 by default. Among pixels, where xarray had no say, that marks nothing."""
+        attrs = dict(self.node.attrs)
+        if self.node.zero_may_be_gap and self.options.conventions != "0.1" and self._is_image():
+            del attrs["_FillValue"]
+        return attrs
+
+    def _is_image(self) -> bool:
+        """A level of a pyramid, or a lone array with TIFF's letters for its axes."""
+        if self.node.path:
+            group = self.store.node(self.node.parent)
+            return bool(group and "multiscales" in group.attrs and "Y" in [each.name for each in self.dimensions()])
+        return all(len(each.name) == 1 and each.name.isupper() for each in self.dimensions())
+
+    def _coordinate_variable(self, dimension: Dimension) -> str | None:
+        """NetCDF-4 links a dimension only to a coordinate variable in the group that declares it."""
+        node = roles.find(self.store, self.node, dimension.name) if self.store.netcdf and dimension.name else None
+        if node is None or not node.is_array or node.problem:
+            return None
+        return node.path if [each.name for each in self.store.dimensions(node)] == [dimension.name] else None
 
     def _labelled(self, bare: Layout, axis: int, dimension: Dimension) -> Axis:
         size = bare.axes[axis].size
@@ -116,23 +175,9 @@ class Reading:
             if labels is None or len(labels) < size or (len(labels) > size and not self.store.netcdf):
                 return bare.axes[axis]
             labels = Head(labels, size)  # a NetCDF variable may stop short of its unlimited dimension
-            return replace(bare.axes[axis], labels=labels if axis in bare.sample_axes else labels[:], attrs=attrs)
+            if axis not in bare.sample_axes:
+                return replace(bare.axes[axis], labels=labels[:], attrs=attrs)
+            labels[:1]  # so that a missing filter is met now, and not while an output is written
+            return replace(bare.axes[axis], labels=labels, attrs=attrs)
         except InputError:  # labels that cannot be read do not make the numbers wrong
             return bare.axes[axis]
-
-    def _coordinates(self, bare: Layout) -> Iterator[Coordinate]:
-        sizes = {axis.name: axis.size for axis in bare.features.axes}
-        for name in self.node.text("coordinates").split():
-            node = self.store.node(name) if name.startswith("/") else self.store.node(self.node.parent, name)
-            if node is None or not node.shape or node.problem or node.name in sizes:
-                continue
-            shape = node.shape[:1] if node.dtype == "S1" else node.shape  # NetCDF-3 spells text along a last axis
-            axes = tuple(dimension.name for dimension in self.store.dimensions(node))[: len(shape)]
-            vector = find_vector(self.store, node.path) if tuple(map(sizes.get, axes)) == shape else None
-            if vector is not None and len(vector) == math.prod(shape):
-                yield Coordinate(node.name, axes, vector[:].reshape(shape), descriptive(node))
-
-
-def descriptive(node: Node) -> dict[str, Any]:
-    texts = {key: node.text(key).encode(errors="replace").decode() for key in _DESCRIPTIVE}
-    return {key: text for key, text in texts.items() if text}

@@ -79,8 +79,6 @@ class TenX(SparseGroup):
 class Loom(Reading):
     """Stored as genes by cells."""
 
-    sample_axes = (1,)
-
     @classmethod
     def claims(cls, store: Store, node: Node) -> bool:
         placed = node.path == "matrix" or node.parent == "layers"
@@ -94,6 +92,10 @@ class Loom(Reading):
     @property
     def convention(self) -> str:
         return "loom"
+
+    @property
+    def sample_axes(self) -> tuple[int, ...]:
+        return (1,)
 
     def dimensions(self) -> list[Dimension]:
         return [

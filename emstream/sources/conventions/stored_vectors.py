@@ -8,10 +8,14 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
-from emstream.sources.conventions.cf import PACKING, decoded
-from emstream.sources.grid import Grid, ReversedGrid
+from emstream.options import ReadOptions
+from emstream.sources.conventions.cf.attributes import PACKING
+from emstream.sources.conventions.cf.decoding import decoded
+from emstream.sources.grid import ArrayGrid, Grid, ReversedGrid
 from emstream.sources.layout import Box, boxes
 from emstream.sources.stores.store import Node, Store
+
+_AS_DETECTED = ReadOptions()
 
 
 class LazyVector(ABC):
@@ -122,7 +126,46 @@ class Head(LazyVector):
         return self._vector[start:stop]
 
 
-def find_vector(store: Store, *parts: str, masked: bool = True) -> Vector | None:
+class Kept(LazyVector):
+    """The values at which a mask is true."""
+
+    def __init__(self, vector: Vector, mask: Array) -> None:
+        self._vector = vector
+        self._places = np.flatnonzero(mask)
+        self.size = len(self._places)
+
+    def _read(self, start: int, stop: int) -> Array:
+        places = self._places[start:stop]
+        kept: Array = self._vector[places[0] : places[-1] + 1][places - places[0]]
+        return kept
+
+
+class Transposed(LazyVector):
+    """An array of this shape, flattened with its axes in another order."""
+
+    def __init__(self, vector: Vector, shape: tuple[int, ...], order: list[int]) -> None:
+        self._vector = vector
+        self._shape = shape
+        self._order = order
+        self.size = len(vector)
+
+    def _read(self, start: int, stop: int) -> Array:
+        return self._vector[:].reshape(self._shape).transpose(self._order).flat[start:stop]
+
+
+class Steps(LazyVector):
+    """Evenly spaced coordinates."""
+
+    def __init__(self, size: int, first: float, step: float) -> None:
+        self.size = size
+        self._first = first
+        self._step = step
+
+    def _read(self, start: int, stop: int) -> Array:
+        return self._first + self._step * np.arange(start, stop)
+
+
+def find_vector(store: Store, *parts: str, masked: bool = True, options: ReadOptions = _AS_DETECTED) -> Vector | None:
     """The array, AnnData column or field of records at a path. Coordinates have no gaps, so are not `masked`."""
     node = store.node(*parts)
     if node is None:
@@ -134,11 +177,29 @@ def find_vector(store: Store, *parts: str, masked: bool = True) -> Vector | None
         return Values(store, node)
     if node.dtype.kind not in "biuf" or not node.shape or node.text("MATLAB_class") == "char":
         return None
-    attrs = node.attrs if masked else {key: node.attrs[key] for key in PACKING if key in node.attrs}
-    grid = decoded(store.grid(node), attrs, store.title(node.path), store.netcdf and masked and node.dtype.kind == "f")
+    attrs = node.attrs if masked else _packing_attrs(node)
+    default_fill = store.netcdf and masked and node.dtype.kind == "f"
+    grid = decoded(store.grid(node), attrs, store.title(node.path), options, default_fill)
     numbers = Numbers(ReversedGrid(grid) if "MATLAB_class" in node.attrs else grid)
     names = find_vector(store, node.parent, "__categories", node.name) if "categories" in node.attrs else None
     return Categories(numbers, names, store.title(node.path)) if names else numbers
+
+
+def single_value(store: Store, node: Node) -> Array | None:
+    """A number or a text as an array without axes. NetCDF-3 spells a text along one."""
+    values = np.asarray(store.values(node, tuple(slice(0, size) for size in node.shape or ()))).reshape(-1)
+    if node.dtype == "S1":
+        values = np.array([values.tobytes()])
+    if values.size != 1 or values.dtype.kind not in "biufMmOSUT":
+        return None
+    if values.dtype.kind in "OSUT":
+        return as_text(values).reshape(())
+    grid = decoded(ArrayGrid(values), _packing_attrs(node), store.title(node.path), _AS_DETECTED)
+    return Numbers(grid)[:].reshape(())
+
+
+def _packing_attrs(node: Node) -> dict[str, Any]:
+    return {key: node.attrs[key] for key in PACKING if key in node.attrs}
 
 
 def as_text(values: Array) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from emstream.arrays import Array, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.sources.decoding.codecs import ALLOCATING, decode, decoding_buffers, decoding_cost
-from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import Extent
 from emstream.sources.decoding.raw import SLAB_BYTES, grain, read_box
 from emstream.sources.grid import Grid, box_shape
@@ -27,6 +26,10 @@ class Chunk(NamedTuple):
     place: Index  # in the grid of chunks
     extent: Extent | None  # None when it is not stored
     codecs: Sequence[str]
+
+
+class _Undecodable(Exception):
+    """A chunk is in a variant of its codec that is not decoded here, or else is corrupt."""
 
 
 class ChunkedGrid(Grid):
@@ -54,6 +57,10 @@ class ChunkedGrid(Grid):
     def read_absent(self, box: Box, out: Array) -> None:
         """Fill `out` with a box inside a chunk that has no extent."""
 
+    @abstractmethod
+    def read_by_library(self, box: Box, out: Array) -> None:
+        """Fill `out` with a box inside a chunk that could not be decoded here."""
+
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         out = scratch.take(slot, box_shape(box), self.dtype)
         with closing(self.locate(self._spans(box))) as chunks:
@@ -64,13 +71,16 @@ class ChunkedGrid(Grid):
                     self.read_absent(_shifted(outer, [side.start for side in box]), target)
                 elif not chunk.codecs:
                     self._read_plain(chunk.place, chunk.extent, inner, target, scratch)
-                elif target.shape != self.tile or not target.flags.c_contiguous:
-                    buffer = scratch.take("source.chunk", self.tile, self.dtype)
-                    target[...] = self._decode(chunk, chunk.extent, buffer, scratch)[inner]
-                elif (cells := self._decode(chunk, chunk.extent, target, scratch)) is not target:
-                    if out.shape == self.tile and chunk.codecs[0] in ALLOCATING:  # not in a shared buffer
-                        return cells
-                    target[...] = cells
+                else:
+                    try:
+                        cells = self._decode(chunk, chunk.extent, target, scratch)
+                    except _Undecodable:
+                        self.read_by_library(_shifted(outer, [side.start for side in box]), target)
+                        continue
+                    if out.shape == target.shape == self.tile and chunk.codecs[0] in ALLOCATING:
+                        return cells  # which lie in no shared buffer
+                    if cells is not target:
+                        target[...] = cells[inner]
         return out
 
     def read_bytes(self, cells: int) -> int:
@@ -113,13 +123,22 @@ class ChunkedGrid(Grid):
             raise self.corrupt(place, f"it holds {extent.size:,} bytes, not {self._tile_bytes:,}")
         read_box(extent.file, extent.offset, self.tile, self._tile_bytes // self.tile[0], inner, target, scratch)
 
-    def _decode(self, chunk: Chunk, extent: Extent, out: Array, scratch: Scratch) -> Array:
+    def _decode(self, chunk: Chunk, extent: Extent, target: Array, scratch: Scratch) -> Array:
+        """The whole chunk: in `target`, if that is just its shape."""
         if extent.size > 2 * self._packed_bytes:
             raise self.corrupt(chunk.place, f"it is stored in {extent.size:,} bytes, but holds {self._tile_bytes:,}")
+        if target.shape != self.tile or not target.flags.c_contiguous:
+            target = scratch.take("source.chunk", self.tile, self.dtype)
         data = scratch.take("source.packed", (max(extent.size, self._packed_bytes),), np.uint8)[: extent.size]
         extent.file.read_into(data, extent.offset)
-        with blaming(self.corrupt, chunk.place):
-            return decode(chunk.codecs, data, out, scratch)
+        try:
+            return decode(chunk.codecs, data, target, scratch)
+        except ValueError as error:
+            raise self.corrupt(chunk.place, error) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has errors of its own
+            raise _Undecodable from error
 
 
 def places(spans: Sequence[range]) -> Iterator[Index]:

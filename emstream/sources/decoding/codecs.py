@@ -1,4 +1,7 @@
-"""The common chunk codecs of HDF5 and Zarr. Each decodes to exactly the expected size, or raises."""
+"""The common chunk codecs of HDF5 and Zarr. Each decodes to exactly the expected size, or raises.
+
+A ValueError means that the chunk is corrupt. After any other error the format's own library may still read it.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -16,13 +19,19 @@ _BLOSC_HEADER = 16
 def _inflate(data: Array, out: Array, itemsize: int) -> Array:
     import deflate
 
-    return np.frombuffer(deflate.zlib_decompress(data, out.size), np.uint8)
+    try:
+        return np.frombuffer(deflate.zlib_decompress(data, out.size), np.uint8)
+    except deflate.DeflateError as error:
+        raise ValueError(error) from None
 
 
 def _gunzip(data: Array, out: Array, itemsize: int) -> Array:
     import deflate
 
-    return np.frombuffer(deflate.gzip_decompress(data, out.size), np.uint8)
+    cells = np.frombuffer(deflate.gzip_decompress(data, out.size), np.uint8)
+    if cells.size < out.size:
+        raise NotImplementedError("only the first of its gzip members is decoded")
+    return cells
 
 
 def _zstd(data: Array, out: Array, itemsize: int) -> Array:

@@ -80,7 +80,7 @@ class LocalFile(ByteFile):
 
     def read_into(self, out: Array, offset: int) -> None:
         try:
-            descriptor = self._descriptor.get(self._open)
+            descriptor = self.descriptor()
             rest = out.reshape(-1).view(np.uint8).data
             while rest:
                 if not (count := os.preadv(descriptor, [rest[:_LONGEST_READ]], offset)):
@@ -90,7 +90,7 @@ class LocalFile(ByteFile):
             raise RunError(f"Reading {self.name} failed: {error.strerror}. Check its disk, then run again.") from None
 
     def read_strided(self, out: Array, offset: int, stride: int) -> None:
-        descriptor = self._descriptor.get(self._open)
+        descriptor = self.descriptor()
         size = out.nbytes // len(out)
         with suppress(OSError):  # short rows cost little besides the call, so nothing else is done for each
             rows = zip(out.reshape(len(out), -1).view(np.uint8), itertools.count(offset, stride), strict=False)
@@ -98,15 +98,19 @@ class LocalFile(ByteFile):
                 return
         super().read_strided(out, offset, stride)
 
+    def descriptor(self) -> int:
+        """For positioned reads. It is valid until the file is closed."""
+        return self._descriptor.get(self._open)
+
     def size(self) -> int:
-        return os.fstat(self._descriptor.get(self._open)).st_size
+        return os.fstat(self.descriptor()).st_size
 
     def stamp(self) -> object:
         return file_stamp(self.name)
 
     def advise(self, offset: int, size: int) -> None:
         """Within a file, the system's own read-ahead is faster wherever it reaches far enough."""
-        descriptor = self._descriptor.get(self._open)
+        descriptor = self.descriptor()
         if size and hasattr(os, "posix_fadvise") and (not offset or size > _read_ahead(os.fstat(descriptor).st_dev)):
             os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_WILLNEED)
 

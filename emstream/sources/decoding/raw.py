@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Scratch
-from emstream.sources.decoding.files import ByteFile
+from emstream.sources.decoding.files import ByteFile, Extent, LocalFile
 from emstream.sources.grid import Grid, box_shape, digest
 from emstream.sources.layout import Box
 
@@ -41,6 +41,11 @@ class RawGrid(Grid):
             read_box(self.file, self.offset, self.shape, self._stride, box, out, scratch)
         return out
 
+    def extent(self, box: Box) -> Extent | None:
+        if not isinstance(self.file, LocalFile) or not self._is_one_run(box):
+            return None
+        return Extent(self.file, self.offset + box[0].start * self._stride, (box[0].stop - box[0].start) * self._stride)
+
     def read_bytes(self, cells: int) -> int:
         return cells * self.dtype.itemsize + min(SLAB_BYTES, self.shape[0] * self._stride) + self.file.transfer_bytes
 
@@ -48,8 +53,11 @@ class RawGrid(Grid):
         return digest(self.file.stamp(), self.offset, self.shape, self.dtype.str)
 
     def prefetch(self, box: Box) -> None:
-        if box_shape(box)[1:] == self.shape[1:] and self._stride == self._row_bytes:
+        if self._is_one_run(box):
             self.file.advise(self.offset + box[0].start * self._stride, (box[0].stop - box[0].start) * self._stride)
+
+    def _is_one_run(self, box: Box) -> bool:
+        return box_shape(box)[1:] == self.shape[1:] and self._stride == self._row_bytes
 
 
 def grain(shape: tuple[int, ...], tile: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...] | None:

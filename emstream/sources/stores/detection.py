@@ -1,6 +1,5 @@
 """Which container a path or URL holds, told from its content. Each library is imported only for its own format."""
 
-import json
 import os
 import posixpath
 import struct
@@ -16,7 +15,16 @@ from emstream.options import ReadOptions
 from emstream.sources.decoding.files import ByteFile, LocalFile
 from emstream.sources.decoding.remote_file import open_remote_file
 from emstream.sources.remote import Remote, is_url
-from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder, ZipFolder, open_zip
+from emstream.sources.stores.folders import (
+    METADATA,
+    Folder,
+    LocalFolder,
+    RemoteFolder,
+    ZipFolder,
+    has_metadata,
+    open_zip,
+    remote_metadata,
+)
 from emstream.sources.stores.formats.netcdf3 import Netcdf3Store
 from emstream.sources.stores.formats.numpy_files import NpyStore, NpzStore
 from emstream.sources.stores.store import Store
@@ -37,35 +45,15 @@ def detect(location: str, options: ReadOptions) -> Callable[[], Store] | None:
     if not os.path.exists(path):
         raise InputError(f"There is no file or folder at {location}. Check the path.")
     if os.path.isdir(path):
-        return partial(open_directory, path) if _holds_zarr(path) else None
+        return partial(_zarr, LocalFolder(path)) if _holds_zarr(path) else None
     if not os.path.isfile(path):
         return None  # a pipe, which a look would drain
     with closing(LocalFile(path)) as file:
         return _detect_file(file, file.read(0, _HEAD_BYTES))
 
 
-def open_directory(path: str) -> Store:
-    """An array inside a hierarchy is opened from the top, where its labels are."""
-    root = path
-    while _is_array(path) and (parent := os.path.dirname(root)) != root and _has_metadata(parent):
-        root = parent
-    return _zarr(LocalFolder(root), None if root == path else os.path.relpath(path, root), path)
-
-
-def _is_array(path: str) -> bool:
-    folder = LocalFolder(path)
-    try:
-        return folder.holds(".zarray") or "shape" in json.loads(folder.get("zarr.json") or "{}")
-    except (TypeError, ValueError):
-        return False  # opening it reports what is wrong
-
-
-def _has_metadata(path: str) -> bool:
-    return any(os.path.isfile(os.path.join(path, name)) for name in METADATA)
-
-
 def _holds_zarr(path: str) -> bool:
-    return _has_metadata(path) or any(_has_metadata(inner) for inner, _, _ in islice(os.walk(path), _SEARCHED_FOLDERS))
+    return has_metadata(path) or any(has_metadata(inner) for inner, _, _ in islice(os.walk(path), _SEARCHED_FOLDERS))
 
 
 def _detect_remote(remote: Remote) -> Callable[[], Store] | None:
@@ -78,12 +66,8 @@ def _detect_remote(remote: Remote) -> Callable[[], Store] | None:
         failure = InputError(f"There is nothing at {remote.name}. Check the URL and the storage options.")
     except InputError as error:  # a server may refuse a folder's URL, yet serve what is in it
         failure = error
-    for key in METADATA:
-        try:
-            if "zarr_format" in json.loads(remote.child(key).read()):
-                return partial(_zarr, RemoteFolder(remote, key))
-        except (FileNotFoundError, TypeError, ValueError):
-            continue
+    if key := remote_metadata(remote):
+        return partial(_zarr, RemoteFolder(remote, key))
     if failure and not _is_folder(remote):
         raise failure
     return None
@@ -151,10 +135,10 @@ def _is_matlab4(head: bytes) -> bool:
     return False
 
 
-def _zarr(folder: Folder, main: str | None = None, name: str | None = None) -> Store:
-    from emstream.sources.stores.formats.zarr.store import ZarrStore
+def _zarr(folder: Folder) -> Store:
+    from emstream.sources.stores.formats.zarr.store import open_zarr
 
-    return ZarrStore(folder, main, name)
+    return open_zarr(folder)
 
 
 def _hdf5(file: ByteFile) -> Store:

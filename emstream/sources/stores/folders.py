@@ -1,26 +1,51 @@
 """Where a Zarr store's objects are: a directory, a zip file, or a URL."""
 
+import json
 import os
 import posixpath
+import time
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cached_property
+from http import HTTPStatus
+from itertools import chain
+from typing import NamedTuple, TypeAlias, TypeVar
 
+from emstream.arrays import divide_up
 from emstream.errors import InputError, RunError
 from emstream.sources.decoding.failures import blaming
 from emstream.sources.decoding.files import ByteFile, file_stamp
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.read_costs import REMOTE, UNCOMPRESSED
-from emstream.sources.remote import Remote, is_http, version_of
+from emstream.sources.remote import Refused, Remote, is_http, version_of
+
+S = TypeVar("S")
+T = TypeVar("T")
 
 METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+
+_ABSENT_KEY = ".emstream-absent"
+_LOCAL_THREADS = 16
+_REMOTE_THREADS = 32
+_CALLS_AT_ONCE = 2048
+_TRIED_CALLS = 8
+_SLOW_CALL_SECONDS = 2e-4
+
+Listing: TypeAlias = Iterator[tuple[str, object]]  # keys, each with a value that changes when its object does
 
 
 class Folder(ABC):
     name: str
     read_cost: float = UNCOMPRESSED
-    listable = True
+    threads = 1  # that are worth using to ask about many objects
+
+    @property
+    def listable(self) -> bool:
+        return True
 
     @abstractmethod
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
@@ -31,11 +56,29 @@ class Folder(ABC):
         """The names of the folders directly under `prefix`."""
 
     @abstractmethod
-    def objects(self, prefix: str) -> Iterator[tuple[str, object]]:
-        """Every key under `prefix`, with values that change when its object does."""
+    def objects(self, prefix: str) -> Listing:
+        """Every key under `prefix`, in any order."""
+
+    def holds(self, key: str) -> bool:
+        return self.get(key, 0, 1) is not None
+
+    def keys(self, prefix: str) -> Iterator[str]:
+        """Every key under `prefix`, as `get` takes it."""
+        return (key for key, _ in self.objects(prefix))
+
+    def above(self) -> "tuple[Folder, str] | None":
+        """The folder that holds this one, if that is a Zarr group, and this one's name in it."""
+        return None
 
     def identity(self, prefix: str) -> str:
         return prefix
+
+    def each(self, ask: Callable[[S], T], items: Sequence[S]) -> list[T]:
+        """The answers in order, with several requests under way at once."""
+        if self.threads == 1 or len(items) < 2:
+            return [ask(item) for item in items]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(ask, items))
 
     def close(self) -> None:  # noqa: B027
         """Let go of every handle."""
@@ -78,13 +121,55 @@ class LocalFolder(Folder):
         except OSError as error:
             raise self._unreadable(error) from None
 
-    def objects(self, prefix: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, object]]:
-        if (real := self.identity(prefix)) in above:
-            return
-        with suppress(FileNotFoundError, PermissionError), os.scandir(self.path(prefix)) as entries:
+    def objects(self, prefix: str) -> Listing:
+        for keys in self._files(prefix):
+            yield from zip(keys, self._hastened(self._stamp, keys), strict=True)
+
+    def keys(self, prefix: str) -> Iterator[str]:
+        return chain.from_iterable(self._files(prefix))
+
+    def above(self) -> tuple[Folder, str] | None:
+        parent, name = os.path.split(self.name)
+        return (LocalFolder(parent), name) if name and has_metadata(parent) else None
+
+    def _files(self, prefix: str) -> Iterator[Sequence[str]]:
+        """Keys in batches, one level of folders after another."""
+        level = [_Directory(prefix, (self.identity(prefix),))]
+        while level:
+            inner = []
+            for batch in _batches(level):
+                contents = self._hastened(self._scan, batch)
+                inner += [folder for found in contents for folder in found.folders]
+                yield from _batches([key for found in contents for key in found.files])
+            level = inner
+
+    def _stamp(self, key: str) -> object:
+        return file_stamp(f"{self.name}/{key}")
+
+    def _scan(self, directory: "_Directory") -> "_Contents":
+        found = _Contents([], [])
+        start = f"{directory.key}/" if directory.key else ""
+        with suppress(FileNotFoundError, PermissionError), os.scandir(f"{self.name}/{start}") as entries:
             for entry in entries:
-                key = posixpath.join(prefix, entry.name)
-                yield from self.objects(key, (*above, real)) if entry.is_dir() else [(key, file_stamp(entry.path))]
+                if not entry.is_dir():
+                    found.files.append(start + entry.name)
+                    continue
+                real = os.path.realpath(entry.path) if entry.is_symlink() else f"{directory.real[-1]}/{entry.name}"
+                if real not in directory.real:
+                    found.folders.append(_Directory(start + entry.name, (*directory.real, real)))
+        return found
+
+    @staticmethod
+    def _hastened(ask: Callable[[S], T], items: Sequence[S]) -> list[T]:
+        """Threads hide a network's delays, but only slow a local disk down. So the first few calls decide."""
+        started = time.perf_counter()
+        first = [ask(item) for item in items[:_TRIED_CALLS]]
+        rest = items[_TRIED_CALLS:]
+        if not rest or time.perf_counter() - started < _TRIED_CALLS * _SLOW_CALL_SECONDS:
+            return first + [ask(item) for item in rest]
+        shares = _batches(rest, divide_up(len(rest), _LOCAL_THREADS))
+        with ThreadPoolExecutor(_LOCAL_THREADS) as pool:
+            return [*first, *chain.from_iterable(pool.map(lambda share: [ask(item) for item in share], shares))]
 
     def identity(self, prefix: str) -> str:
         return os.path.realpath(self.path(prefix))
@@ -116,7 +201,7 @@ class ZipFolder(Folder):
     def folders(self, prefix: str) -> list[str]:
         return list({key.split("/")[0] for key in self._under(prefix) if "/" in key})
 
-    def objects(self, prefix: str) -> Iterator[tuple[str, object]]:
+    def objects(self, prefix: str) -> Listing:
         stamp = self._file.stamp()
         return ((posixpath.join(prefix, key), stamp) for key in self._under(prefix) if not key.endswith("/"))
 
@@ -137,27 +222,31 @@ class ZipFolder(Folder):
 
 class RemoteFolder(Folder):
     read_cost = REMOTE
+    threads = _REMOTE_THREADS
 
     def __init__(self, remote: Remote, anchor: str) -> None:
         """`anchor` is a key that is known to exist."""
         self._remote = remote
         self._anchor = anchor
         self.name = remote.name
-        self.listable = not is_http(remote.name)
+
+    @cached_property
+    def listable(self) -> bool:
+        return not is_http(self.name) and not self._hides_absence
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
-        with suppress(FileNotFoundError):
-            return self._remote.child(key).read(start, stop)
-        if posixpath.basename(key) in (*METADATA, ".zmetadata"):
-            return None
+        data = self._ask(key, lambda remote: remote.read(start, stop))
+        if data is not None or posixpath.basename(key) in (*METADATA, ".zmetadata"):
+            return data
         # An absent chunk reads as the fill value, so believe it only twice over, and from a store that still answers.
         try:
             self._remote.child(self._anchor).read()
         except FileNotFoundError:
             raise RunError(f"{self.name} vanished while it was being read. Restore it and run again.") from None
-        with suppress(FileNotFoundError):
-            return self._remote.child(key).read(start, stop)
-        return None
+        return self._ask(key, lambda remote: remote.read(start, stop))
+
+    def holds(self, key: str) -> bool:
+        return self.version(key) is not None
 
     def folders(self, prefix: str) -> list[str]:
         try:
@@ -168,12 +257,76 @@ class RemoteFolder(Folder):
             return []  # a web server may have an index page, but need not
         return [entry["name"].rstrip("/").rsplit("/", 1)[-1] for entry in entries if entry["type"] == "directory"]
 
-    def objects(self, prefix: str) -> Iterator[tuple[str, object]]:
+    def objects(self, prefix: str) -> Listing:
+        """Its keys start with the bucket. One request lists a thousand of them, with their versions."""
         found = self._remote.child(prefix).call(lambda system, path: system.find(path, detail=True))
         return ((key, version_of(info)) for key, info in found.items())
 
+    def keys(self, prefix: str) -> Iterator[str]:
+        return (key.removeprefix(self._root).lstrip("/") for key, _ in self.objects(prefix))
+
+    def above(self) -> tuple[Folder, str] | None:
+        parent = self._remote.parent()
+        anchor = remote_metadata(parent) if parent else None
+        return (RemoteFolder(parent, anchor), self._remote.base_name) if parent and anchor else None
+
     def version(self, key: str) -> object:
-        return self._remote.child(key).version()
+        return self._ask(key, Remote.version)
+
+    @cached_property
+    def _root(self) -> str:
+        return self._remote.filesystem()[1]
+
+    @cached_property
+    def _hides_absence(self) -> bool:
+        """Whether the server answers 403 for a key that is absent, as S3 does to those who may not list."""
+        try:
+            self._remote.child(_ABSENT_KEY).read()
+        except FileNotFoundError:
+            return False
+        except Refused as refusal:
+            if refusal.status != HTTPStatus.FORBIDDEN:
+                raise
+            self._remote.child(self._anchor).read()  # or it refuses everything
+            return True
+        return False
+
+    def _ask(self, key: str, request: Callable[[Remote], T]) -> T | None:
+        try:
+            return request(self._remote.child(key))
+        except FileNotFoundError:
+            return None
+        except Refused as refusal:
+            if refusal.status == HTTPStatus.FORBIDDEN and self._hides_absence:
+                return None
+            raise
+
+
+class _Directory(NamedTuple):
+    key: str
+    real: tuple[str, ...]  # its real path after those of the folders above it, so that a cycle of links ends
+
+
+class _Contents(NamedTuple):
+    files: list[str]
+    folders: list[_Directory]
+
+
+def _batches(items: Sequence[S], size: int = _CALLS_AT_ONCE) -> Iterator[Sequence[S]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
+def has_metadata(path: str) -> bool:
+    return any(os.path.isfile(os.path.join(path, name)) for name in METADATA)
+
+
+def remote_metadata(remote: Remote) -> str | None:
+    """The key of the Zarr metadata at a URL, if there is some. A server may refuse a key that is absent."""
+    for key in METADATA:
+        with suppress(FileNotFoundError, Refused, TypeError, ValueError):
+            if "zarr_format" in json.loads(remote.child(key).read()):
+                return key
+    return None
 
 
 def open_zip(file: ByteFile) -> zipfile.ZipFile:

@@ -1,4 +1,4 @@
-"""An open h5py dataset or zarr array, read as it would be by its path: opened again there, if it has one."""
+"""An open h5py or zarr object, read as it would be by its path: opened again there, if it has one."""
 
 import os
 from contextlib import suppress
@@ -13,25 +13,33 @@ from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.remote import Remote
 from emstream.sources.source import Source
 from emstream.sources.stores.folders import Folder, LocalFolder, RemoteFolder, ZipFolder
-from emstream.sources.stores.store import Store
+from emstream.sources.stores.store import Store, join
 from emstream.sources.stores.stored_source import open_member
 
 _REMOTE_PROTOCOLS = {"s3", "gs", "gcs", "http", "https"}
 
 
-def open_hdf5_dataset(dataset: Any, options: ReadOptions) -> Source:
-    if not dataset.id.valid:
+def open_hdf5_dataset(member: Any, options: ReadOptions) -> Source:
+    """A dataset, or a group or file that holds the data."""
+    if not member.id.valid:
         raise InputError("The h5py dataset's file is closed. Keep it open, or give its path.")
-    if dataset.name is None:  # not linked into its file
-        grid = ArrayGrid(dataset, dataset.chunks, UNCOMPRESSED)
+    if not hasattr(member, "shape"):
+        return open_member(_hdf5_store(member), options.array_name, options, member.name)
+    if member.name is None:  # not linked into its file
+        grid = ArrayGrid(member, member.chunks, UNCOMPRESSED)
         return DenseSource(grid, arrange(unnamed_axes(grid.shape), options), name="HDF5 dataset", format="HDF5")
-    return open_member(_hdf5_store(dataset), dataset.name, options)
+    return open_member(_hdf5_store(member), member.name, options)
 
 
-def open_zarr_array(array: Any, options: ReadOptions) -> Source:
-    from emstream.sources.stores.formats.zarr.store import ZarrStore
+def open_zarr_array(member: Any, options: ReadOptions) -> Source:
+    """An array, or a group that holds the data."""
+    from emstream.sources.stores.formats.zarr.store import open_zarr
 
-    return open_member(ZarrStore(_folder(array)), f"/{array.path}", options)
+    store = open_zarr(_folder(member))
+    path = join(store.main or "", member.path)
+    if hasattr(member, "shape"):
+        return open_member(store, f"/{path}", options)
+    return open_member(store, options.array_name, options, path)
 
 
 def _hdf5_store(dataset: Any) -> Store:
@@ -58,7 +66,8 @@ def _folder(array: Any) -> Folder:
         return ZipFolder(LocalFile(os.path.abspath(store.path)), root="")
     if type(store) is FsspecStore and _REMOTE_PROTOCOLS & set(_protocols(store.fs)):
         options = {key: value for key, value in store.fs.storage_options.items() if key != "asynchronous"}
-        metadata = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+        version_2 = ".zarray" if hasattr(array, "shape") else ".zgroup"
+        metadata = "zarr.json" if array.metadata.zarr_format == 3 else version_2
         return RemoteFolder(
             Remote(store.fs.unstrip_protocol(store.path), options), f"{array.path}/{metadata}".lstrip("/")
         )

@@ -24,6 +24,13 @@ MAX_CHUNK_BYTES = 2 * 2**30  # decoded
 _CACHED_NODES = 256
 
 
+class Unreadable:
+    """Stands for an attribute that the library cannot convert. It stops only a read that needs it."""
+
+    def __repr__(self) -> str:
+        return "unreadable"
+
+
 @dataclass(frozen=True)
 class Node:
     """A group or an array. Text attributes are str; numeric ones are NumPy values or plain numbers."""
@@ -36,6 +43,8 @@ class Node:
     compression: str | None = None
     problem: str | None = None  # why it cannot be read, as a phrase that follows its name
     identity: Hashable = None  # the same for two links to one object
+    alias: str | None = None  # the name that users know, if the container stores it under another
+    zero_may_be_gap: bool = False  # whether its _FillValue is only the container's own default of zero
 
     @property
     def is_array(self) -> bool:
@@ -47,7 +56,11 @@ class Node:
 
     @property
     def name(self) -> str:
-        return posixpath.basename(self.path)
+        return self.alias or posixpath.basename(self.path)
+
+    @property
+    def shown(self) -> str:
+        return posixpath.join(self.parent, self.name)
 
     @property
     def parent(self) -> str:
@@ -139,12 +152,16 @@ class Store(ABC):
     def grid(self, node: Node) -> Grid:
         return self._grid(self.readable(node))
 
+    def identify(self, path: str) -> str:
+        """A member's path as it enters fingerprints."""
+        return path
+
     def title(self, path: str) -> str:
         return printable(f"{self.name}:{path}" if path and path != self.main else self.name)
 
-    def walk(self, enter: Callable[[Node], bool]) -> Iterator[Node]:
+    def walk(self, enter: Callable[[Node], bool], top: str = "") -> Iterator[Node]:
         """Every member, inside the groups that `enter` accepts. A group is entered once, so link cycles end."""
-        pending = [("", 0)]
+        pending = [(top, 0)]
         seen = set()
         count = 0
         while pending:
@@ -170,7 +187,8 @@ def join(*parts: str) -> str:
     return posixpath.normpath("/" + "/".join(parts).lstrip("/")).lstrip("/")
 
 
-def absent_chunks(title: str, stored: int, expected: int, fill: object, unit: str = "chunks") -> list[str]:
+def absent_chunks(title: str, stored: int, expected: int, fill: object, exact: bool = True) -> list[str]:
     if stored >= expected:
         return []
-    return [f"{expected - stored:,} of the {expected:,} {unit} of {title} were never written, and read as {fill}."]
+    absent = f"{expected - stored:,}" if exact else f"About {expected - stored:,}"
+    return [f"{absent} of the {expected:,} chunks of {title} were never written, and read as {fill}."]

@@ -12,6 +12,7 @@ _FILTERS = {
     1: "zlib", 2: "shuffle", 3: "fletcher32", 4: "szip", 5: "nbit", 6: "scaleoffset", 307: "bzip2", 32000: "lzf",
     32001: "blosc", 32004: "lz4 blocks", 32008: "bitshuffle", 32013: "zfp", 32015: "zstd", 32026: "blosc2",
 }  # fmt: skip
+_METADATA_CACHE_BYTES = 2**20
 _BUILT_IN = {1, 2, 3, 4, 5, 6, 32000}
 
 LIBRARY_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)  # h5py maps HDF5's errors to all of these
@@ -42,7 +43,7 @@ def open_file(target: Any, name: str) -> h5py.File:
     # Locks may be unsupported, and must match those of a handle that this process already has.
     for locking in (None, False, True, "best-effort"):
         try:
-            return h5py.File(target, "r", locking=locking, rdcc_nbytes=0)
+            return _with_small_cache(h5py.File(target, "r", locking=locking, rdcc_nbytes=0))
         except EmstreamError:
             raise
         except LIBRARY_ERRORS as error:
@@ -57,6 +58,15 @@ def open_file(target: Any, name: str) -> h5py.File:
     if "truncated" in str(failure):
         raise InputError(f"{name} is truncated: it ends before its data does. Copy or write it again.")
     raise InputError(f"{name} cannot be opened as HDF5 ({failure}). If it is corrupt, restore it from a copy.")
+
+
+def _with_small_cache(file: h5py.File) -> h5py.File:
+    """HDF5 counts a chunk index by its size on disk, but it takes ten times that in memory."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = _METADATA_CACHE_BYTES
+    file.id.set_mdc_config(config)
+    return file
 
 
 def _is_being_written(error: Exception) -> bool:
@@ -95,4 +105,4 @@ def has_plain_type(dataset: h5py.Dataset) -> bool:
 
 def fill_value(dataset: h5py.Dataset) -> Any:
     defined = dataset.id.get_create_plist().fill_value_defined() != h5py.h5d.FILL_VALUE_UNDEFINED
-    return dataset.fillvalue if defined else 0
+    return dataset.fillvalue if defined and not dataset.dtype.shape else 0

@@ -7,23 +7,31 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 import h5py
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Scratch, divide_up
 from emstream.errors import EmstreamError, InputError
 from emstream.sources.decoding.chunked import Chunk, ChunkedGrid, Index, chunk_counts, places
 from emstream.sources.decoding.codecs import can_decode
 from emstream.sources.decoding.failures import blaming
-from emstream.sources.decoding.files import ByteFile, Extent, MemoryFile
+from emstream.sources.decoding.files import ByteFile, Extent, LocalFile, MemoryFile
 from emstream.sources.decoding.handle import Handle
-from emstream.sources.grid import ArrayGrid, Grid, box_shape, digest
+from emstream.sources.grid import ArrayGrid, DerivedGrid, Grid, box_shape, digest
 from emstream.sources.layout import Box
 from emstream.sources.read_costs import REMOTE, SLOW_CODEC, UNCOMPRESSED
-from emstream.sources.stores.formats.hdf5.file import LIBRARY_ERRORS, codec_names, fill_value, filters, has_plain_type
+from emstream.sources.stores.formats.hdf5.file import (
+    LIBRARY_ERRORS,
+    codec_names,
+    fill_value,
+    filters,
+    has_plain_type,
+    load_plugins,
+)
 
 MAX_INDEXED_CHUNKS = 2**18  # 4 MiB of index; beyond it, HDF5 looks each chunk up
 SMALL_CHUNK_BYTES = 2**13  # HDF5 walks uncompressed chunks below this size faster than Python can
 
 _ENTRY = np.dtype([("offset", np.uint64), ("size", np.uint32), ("skipped", np.uint32)])
 _SELECTION_BYTES = 2**13  # HDF5's bookkeeping for each chunk that a read touches
+_SELECTED_CHUNKS = 256  # in one call
 _CONVERSION_BYTES = 2**20
 _SHUFFLE = 2
 _WINDOW_BYTES = 2**22
@@ -43,26 +51,59 @@ class LibraryGrid(Grid):
         self.shape = opened.shape
         self.dtype = opened.dtype
         self._fill = fill_value(opened)
-        self._tile_cells = math.prod(chunks or opened.chunks or self.shape)
+        self._tile = tuple(max(1, side) for side in chunks or opened.chunks or self.shape)
+        self._tile_cells = math.prod(self._tile)
         self.read_cost = max([SLOW_CODEC if chunks else UNCOMPRESSED, *(file.read_cost for file in files)])
 
     def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
         out = scratch.take(slot, box_shape(box), self.dtype)
         out[...] = self._fill  # HDF5 leaves unwritten cells untouched when the fill time is "never"
-        if out.size:
+        for rows in self._runs(box) if out.size else ():
             with blaming(unreadable, self.name):
-                self.dataset().read_direct(out, box)
+                self.dataset().read_direct(out[rows.start - box[0].start : rows.stop - box[0].start], (rows, *box[1:]))
         return out
 
     def read_bytes(self, cells: int) -> int:
         decoding = 3 * self._tile_cells * self.dtype.itemsize if self.chunks else 0
-        selections = _SELECTION_BYTES * (cells // max(1, self._tile_cells) + 1)
+        touched = cells // max(1, self._tile_cells) + 1
+        across = math.prod(chunk_counts(self.shape[1:], self._tile[1:]))
+        selections = _SELECTION_BYTES * min(touched, max(_SELECTED_CHUNKS, 2 * across))
         return cells * self.dtype.itemsize + decoding + selections + _CONVERSION_BYTES
 
     def fingerprint(self) -> str:
         if not self.files:
             return ArrayGrid(self.dataset()).fingerprint()
         return digest([file.stamp() for file in self.files], self.shape, self.dtype.str)
+
+    def _runs(self, box: Box) -> Iterator[slice]:
+        """The box's rows, cut between chunks so that HDF5's bookkeeping stays small."""
+        across = math.prod(chunk_counts(box_shape(box)[1:], self._tile[1:]))
+        step = self._tile[0] * max(1, _SELECTED_CHUNKS // across)
+        for start in range(box[0].start - box[0].start % step, box[0].stop, step):
+            yield slice(max(start, box[0].start), min(start + step, box[0].stop))
+
+
+class ArrayCellsGrid(DerivedGrid):
+    """A dataset whose cells are arrays themselves, with their axes after its own."""
+
+    def __init__(self, stored: LibraryGrid) -> None:
+        super().__init__(stored)
+        self._library = stored
+        self._inner = stored.dtype.shape
+        self.shape = stored.shape + self._inner
+        self.dtype = stored.dtype.base
+        self.chunks = stored.chunks + self._inner if stored.chunks else None
+
+    def read(self, box: Box, scratch: Scratch, slot: str) -> Array:
+        outer = len(self.stored.shape)
+        with blaming(unreadable, self._library.name):
+            return np.asarray(self._library.dataset()[box[:outer]][..., *box[outer:]])
+
+    def read_bytes(self, cells: int) -> int:
+        return 2 * self.stored.read_bytes(min(math.prod(self.stored.shape), divide_up(cells, math.prod(self._inner))))
+
+    def prefetch(self, box: Box) -> None:
+        """The library reads ahead by itself."""
 
 
 class RawChunkGrid(ChunkedGrid):
@@ -114,6 +155,21 @@ class RawChunkGrid(ChunkedGrid):
             self._file.read_into(out[max(0, top) : top + (last - first) * height], offset)
         return out
 
+    def extent(self, box: Box) -> Extent | None:
+        """Uncompressed chunks of whole rows often lie end to end."""
+        shape = box_shape(box)
+        if self.chunks or not shape[0] or not shape[1:] == self.tile[1:] == self.shape[1:]:
+            return None
+        entries = self._entries(self._spans(box))
+        adjacent = (entries["size"] == self._tile_bytes).all() and (
+            np.diff(entries["offset"]) == self._tile_bytes
+        ).all()
+        if not adjacent or not isinstance(self._file, LocalFile):
+            return None
+        row_bytes = self._tile_bytes // self.tile[0]
+        offset = int(entries["offset"][0]) + box[0].start % self.tile[0] * row_bytes
+        return Extent(self._file, offset, shape[0] * row_bytes)
+
     def locate(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
         found = self._look_up(spans) if self._indexed else map(self._fetch, places(spans))
         for place, (extent, skipped) in zip(places(spans), found, strict=True):
@@ -123,6 +179,10 @@ class RawChunkGrid(ChunkedGrid):
 
     def read_absent(self, box: Box, out: Array) -> None:
         out[...] = self._library.read(box, Scratch(), "absent")
+
+    def read_by_library(self, box: Box, out: Array) -> None:
+        load_plugins(self._library.dataset(), self.name)
+        out[...] = self._library.read(box, Scratch(), "chunk")
 
     def read_bytes(self, cells: int) -> int:
         fetched = 0 if self._indexed else self._packed_bytes

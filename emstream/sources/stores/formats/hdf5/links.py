@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import h5py
 
 from emstream.errors import InputError, RunError
+from emstream.sources.decoding.chunked import chunk_counts
 from emstream.sources.stores.formats.hdf5.file import LIBRARY_ERRORS, codec_names, load_plugins, open_file
 from emstream.sources.stores.store import MAX_DEPTH
 
@@ -44,6 +45,8 @@ class Sources:
 
     files: set[str] = field(default_factory=set)
     chunks: tuple[int, ...] | None = None  # the largest that must be decoded whole
+    expected_chunks: int = 0  # in all the source datasets; a contiguous one counts as one
+    stored_chunks: int = 0
     checked: set[_Place] = field(default_factory=set)
 
 
@@ -94,6 +97,12 @@ def _check(dataset: h5py.Dataset, title: str, sources: Sources, within: tuple[_P
     load_plugins(dataset, title)
     if dataset.external:
         sources.files.update(_external_source(dataset, title))
+    if dataset.chunks:
+        sources.expected_chunks += math.prod(chunk_counts(dataset.shape, dataset.chunks))
+        sources.stored_chunks += dataset.id.get_num_chunks()
+    elif dataset.size and not (dataset.is_virtual or dataset.external):
+        sources.expected_chunks += 1
+        sources.stored_chunks += dataset.id.get_storage_size() > 0
     if codec_names(dataset) and math.prod(dataset.chunks) > math.prod(sources.chunks or (0,)):
         sources.chunks = dataset.chunks
     for target, file_name, path, selection in _mappings(dataset) if dataset.is_virtual else ():

@@ -30,10 +30,11 @@ from emstream.sources.stores.formats.hdf5.file import (
     load_plugins,
     open_file,
 )
-from emstream.sources.stores.formats.hdf5.grids import LibraryGrid, RawChunkGrid, unreadable
-from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks
+from emstream.sources.stores.formats.hdf5.grids import ArrayCellsGrid, LibraryGrid, RawChunkGrid, unreadable
+from emstream.sources.stores.store import Dimension, Node, Store, Unreadable, absent_chunks, join
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_NAMED_AS_DIMENSION = "_nc4_non_coord_"  # before the stored name of a variable that is not that dimension's coordinate
 _SEARCHED_MEMBERS = 64
 _REFERENCES = ("DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -54,7 +55,9 @@ class Hdf5Store(Store):
     def members(self, group: str) -> list[str]:
         with blaming(unreadable, self.title(group)):
             names = [_plain(name) for name in self._root()[group or "/"]]
-        return [name for name in names if not self.netcdf or self.node(group, name)]
+        if not self.netcdf:
+            return names
+        return [name for name in names if (node := self.node(group, name)) and node.path == join(group, name)]
 
     def close(self) -> None:
         self._datasets.close()
@@ -64,9 +67,12 @@ class Hdf5Store(Store):
 
     def dimensions(self, node: Node) -> list[Dimension]:
         dataset = self._root()[node.path]
-        if node.text("CLASS") == "DIMENSION_SCALE" and dataset.ndim == 1:
+        if node.text("CLASS") == "DIMENSION_SCALE" and len(node.shape or ()) == 1:
             return [Dimension(node.name)]
-        return [self._dimension(axis) for axis in dataset.dims]
+        return [*map(self._dimension, dataset.dims), *(Dimension() for _ in dataset.dtype.shape)]
+
+    def title(self, path: str) -> str:
+        return super().title(path.replace(_NAMED_AS_DIMENSION, ""))
 
     def notices(self, node: Node) -> list[str]:
         with blaming(unreadable, self.title(node.path)):
@@ -76,8 +82,11 @@ class Hdf5Store(Store):
         fill = fill_value(dataset)
         if dataset.is_virtual:
             count = links.unmapped_cells(dataset)
-            return [f"{count:,} cells of {title} have no source, and read as {fill}."] if count else []
-        if dataset.chunks and not is_url(self.name):
+            unmapped = [f"{count:,} cells of {title} have no source, and read as {fill}."] if count else []
+            sources = links.check_virtual(dataset, title) if self._byte_files else links.Sources()
+            behind = f"the sources of {title}"
+            return unmapped + absent_chunks(behind, sources.stored_chunks, sources.expected_chunks, "their fill value")
+        if dataset.chunks:
             expected = math.prod(chunk_counts(dataset.shape, dataset.chunks))
             return absent_chunks(title, dataset.id.get_num_chunks(), expected, fill)
         if not (dataset.chunks or dataset.external or dataset.id.get_storage_size()) and dataset.size:
@@ -90,7 +99,7 @@ class Hdf5Store(Store):
     def values(self, node: Node, box: Box) -> Array:
         dataset = self._dataset(self.readable(node).path)
         load_plugins(dataset, self.title(node.path))
-        if dataset.external:
+        if dataset.external or dataset.dtype.shape:
             return super().values(node, box)
         with blaming(unreadable, self.title(node.path)):
             return np.asarray(dataset[box])
@@ -149,7 +158,10 @@ class Hdf5Store(Store):
                 return Node(path, problem="is a link to another file. Download both, and use those")
             if path and (link := self._root().get(path, getlink=True)) is None:
                 return None
-            return _node(path, self._root()[path or "/"])
+            node = _node(path, self._root()[path or "/"])
+            if node is None:  # a bare dimension
+                return self._describe(join(posixpath.dirname(path), _NAMED_AS_DIMENSION + posixpath.basename(path)))
+            return node
         except EmstreamError:
             raise
         except LIBRARY_ERRORS as error:
@@ -172,7 +184,8 @@ class Hdf5Store(Store):
             scale = axis[0] if len(axis) else None
             if scale is None or scale.name is None:
                 return Dimension(axis.label)
-            return Dimension(axis.label or posixpath.basename(scale.name), scale.name)
+            bare = str(_attribute(scale, "NAME")).startswith(_BARE_DIMENSION)
+            return Dimension(axis.label or posixpath.basename(scale.name), None if bare else scale.name)
         except EmstreamError:
             raise
         except LIBRARY_ERRORS:  # a dangling reference costs only the labels
@@ -181,6 +194,8 @@ class Hdf5Store(Store):
     def _grid(self, node: Node) -> Grid:
         with blaming(unreadable, self.title(node.path)):
             grid = self._fastest_grid(node.path, self._dataset(node.path))
+        if isinstance(grid, LibraryGrid) and grid.dtype.shape:
+            grid = ArrayCellsGrid(grid)
         grid.description = "virtual" if self._dataset(node.path).is_virtual else node.description
         return grid
 
@@ -220,21 +235,33 @@ def _with_rank(chunks: tuple[int, ...], rank: int) -> tuple[int, ...]:
 
 
 def _node(path: str, member: Any) -> Node | None:
-    attrs = {}
-    for name in member.attrs:
-        try:
-            attrs[_plain(name)] = None if name in _REFERENCES else _plain(member.attrs[name])
-        except EmstreamError:
-            raise
-        except TypeError:  # a type that NumPy lacks
-            continue
+    attrs = {_plain(name): _attribute(member, name) for name in member.attrs}
     if str(attrs.get("NAME")).startswith(_BARE_DIMENSION):
         return None
     identity = (member.file.filename, h5py.h5g.get_objinfo(member.id).objno)
     if not isinstance(member, h5py.Dataset):
         return Node(path, attrs, identity=identity) if isinstance(member, h5py.Group) else Node(path, shape=())
     compression = " + ".join("gzip" if codec == "zlib" else codec for codec in codec_names(member))
-    return Node(path, attrs, member.shape or (), member.dtype, member.chunks, compression or None, identity=identity)
+    inner = member.dtype.shape  # of cells that are arrays themselves
+    return Node(
+        path,
+        attrs,
+        (member.shape or ()) + inner,
+        member.dtype.base,
+        member.chunks + inner if member.chunks else None,
+        compression or None,
+        identity=identity,
+        alias=posixpath.basename(path).removeprefix(_NAMED_AS_DIMENSION),
+    )
+
+
+def _attribute(member: Any, name: str) -> Any:
+    try:
+        return None if name in _REFERENCES else _plain(member.attrs[name])
+    except EmstreamError:
+        raise
+    except LIBRARY_ERRORS:
+        return Unreadable()
 
 
 def _plain(value: Any) -> Any:

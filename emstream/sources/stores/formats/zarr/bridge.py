@@ -1,14 +1,14 @@
 """Between our folders and zarr's stores, in both directions."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 
-from emstream.sources.stores.folders import Folder
+from emstream.sources.stores.folders import Folder, Listing
 
 
 class FolderStore(Store):
@@ -47,16 +47,22 @@ class HeldFolder(Folder):
     def __init__(self, store: Store) -> None:
         self.store = store
         self.name = f"Zarr {type(store).__name__}"
-        self.listable = store.supports_listing
+
+    @property
+    def listable(self) -> bool:
+        return self.store.supports_listing
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
         buffer = sync(self.store.get(key, default_buffer_prototype()))
         return None if buffer is None else buffer.to_bytes()[start:stop]
 
+    def holds(self, key: str) -> bool:
+        return sync(self.store.get(key, default_buffer_prototype())) is not None  # a view's `exists` may know less
+
     def folders(self, prefix: str) -> list[str]:
         return list(self._collect(self.store.list_dir(prefix)))
 
-    def objects(self, prefix: str) -> Iterator[tuple[str, object]]:
+    def objects(self, prefix: str) -> Listing:
         return ((key, None) for key in self._collect(self.store.list_prefix(f"{prefix}/" if prefix else "")))
 
     def _collect(self, keys: AsyncIterator[str]) -> tuple[str, ...]:

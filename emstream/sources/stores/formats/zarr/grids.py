@@ -90,6 +90,10 @@ class ChunkFileGrid(ChunkedGrid):
     def read_absent(self, box: Box, out: Array) -> None:
         out[...] = self._fill
 
+    def read_by_library(self, box: Box, out: Array) -> None:
+        cells = self._library.read(box[self._order], Scratch(), "chunk")
+        out[...] = cells.T if self._encoding.fortran else cells
+
     def read_bytes(self, cells: int) -> int:
         return super().read_bytes(cells) + 32 * math.prod(self._per_shard)
 

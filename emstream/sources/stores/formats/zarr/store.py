@@ -2,7 +2,6 @@
 
 import base64
 import json
-import math
 import posixpath
 import struct
 import warnings
@@ -21,13 +20,13 @@ from emstream.sources.grid import ArrayGrid, Grid, ReversedGrid, digest
 from emstream.sources.layout import Box
 from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder
 from emstream.sources.stores.formats.zarr.bridge import FolderStore, HeldFolder
-from emstream.sources.stores.formats.zarr.encoding import Encoding, codec_names
+from emstream.sources.stores.formats.zarr.census import Census
+from emstream.sources.stores.formats.zarr.encoding import Encoding, codec_names, parse_sharding
 from emstream.sources.stores.formats.zarr.grids import ChunkFileGrid, LibraryGrid
-from emstream.sources.stores.store import Dimension, Node, Store, absent_chunks, join
+from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import printable
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
-_NOT_CHUNKS = (*METADATA, ".zattrs", ".zmetadata")
 
 
 class ZarrStore(Store):
@@ -66,20 +65,12 @@ class ZarrStore(Store):
         return join(group, name)
 
     def notices(self, node: Node) -> list[str]:
-        array = self._array(node.path)
-        title = self.title(node.path)
-        notices = []
-        if array.metadata.zarr_format == 2 and _DIMENSIONS in node.attrs and node.attrs.get("_FillValue") == 0:
-            notices.append(
-                f"Zeros in {title} are gaps, as xarray reads them, because its fill_value is 0. "
-                "If they are data, set fill_value to null in its .zarray file."
-            )
-        if self._folder.listable:
-            stored = sum(posixpath.basename(key) not in _NOT_CHUNKS for key, _ in self._folder.objects(node.path))
-            expected = math.prod(chunk_counts(array.shape, array.shards or array.chunks))
-            fill = 0 if array.fill_value is None else array.fill_value
-            notices += absent_chunks(title, stored, expected, fill, "shards" if array.shards else "chunks")
-        return notices
+        sharding = parse_sharding(self._metadata(node.path) or {})
+        return Census(self._folder, node.path, self._array(node.path), sharding).notices(self.title(node.path))
+
+    def identify(self, path: str) -> str:
+        """An array at a URL of its own is known by that alone, whether or not a hierarchy is found above it."""
+        return "" if path == self.main and isinstance(self._folder, RemoteFolder) else path
 
     def files(self) -> list[str]:
         return [] if isinstance(self._folder, HeldFolder) else [self.name]
@@ -97,10 +88,16 @@ class ZarrStore(Store):
             if "shape" not in metadata:
                 return Node(path, attrs, identity=self._folder.identity(path))
             array = self._array(path, metadata)
-            attrs |= _implied_attrs(metadata, attrs, array)
-            compression = " + ".join(codec_names(metadata)) or None
+            implied = _implied_attrs(metadata, attrs, array)
             return Node(
-                path, attrs, array.shape, array.dtype, array.chunks, compression, None, self._folder.identity(path)
+                path,
+                attrs | implied,
+                array.shape,
+                array.dtype,
+                array.chunks,
+                compression=" + ".join(codec_names(metadata)) or None,
+                identity=self._folder.identity(path),
+                zero_may_be_gap="_FillValue" not in attrs and bool(implied.get("_FillValue") == 0),
             )
         except EmstreamError:
             raise
@@ -168,6 +165,21 @@ class ZarrStore(Store):
             keys = [array.metadata.encode_chunk_key(place) for place in ((0,) * len(last), last)]
             return digest(self._metadata(path), [self._folder.version(join(path, key)) for key in keys])
         return digest(sum(int(digest(entry), 16) for entry in self._folder.objects(path)))  # in any order of listing
+
+
+def open_zarr(folder: Folder) -> ZarrStore:
+    """A matrix inside a hierarchy is opened from the top, where its labels are."""
+    root = folder
+    names: list[str] = []
+    while (names or _is_matrix(folder)) and (above := root.above()):
+        root, name = above
+        names.insert(0, name)
+    return ZarrStore(root, "/".join(names) or None, folder.name)
+
+
+def _is_matrix(folder: Folder) -> bool:
+    node = ZarrStore(folder).node("")
+    return bool(node and (node.is_array or node.text("encoding-type") in ("csr_matrix", "csc_matrix")))
 
 
 def _implied_attrs(metadata: Mapping[str, Any], attrs: Mapping[str, Any], array: Any) -> dict[str, Any]:

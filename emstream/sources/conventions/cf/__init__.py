@@ -1,0 +1,1 @@
+"""The CF conventions: masking and packing, coordinates, and the roles of variables."""

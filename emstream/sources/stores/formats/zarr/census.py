@@ -1,0 +1,77 @@
+"""Counting the chunks of a Zarr array that were never written: by listing, by asking, and inside shards."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from emstream.sources.decoding.chunked import Index, chunk_counts
+from emstream.sources.read_costs import REMOTE
+from emstream.sources.stores.folders import Folder
+from emstream.sources.stores.formats.zarr.encoding import NOT_STORED, Sharding
+from emstream.sources.stores.store import absent_chunks, join
+
+_ASKED_LOCALLY = 4096  # objects; of more, so many give an estimate
+_ASKED_REMOTELY = 256
+
+
+class Census:
+    """An object is what the folder holds under one key: a chunk, or a shard of them."""
+
+    def __init__(self, folder: Folder, path: str, array: Any, sharding: Sharding | None) -> None:
+        self._folder = folder
+        self._path = path
+        self._array = array
+        self._sharding = sharding
+        self._tile = sharding.chunk if sharding else array.shards or array.chunks
+        self._chunks = chunk_counts(array.shape, self._tile)
+        self._objects = chunk_counts(array.shape, sharding.shard) if sharding else self._chunks
+
+    def notices(self, title: str) -> list[str]:
+        expected = math.prod(self._chunks)
+        fill = 0 if self._array.fill_value is None else self._array.fill_value
+        if not expected or not self._chunks:
+            return []
+        # A view of another format may list none of the chunks that it serves.
+        if self._folder.listable and not self._sharding and (listed := self._count_listed()):
+            return absent_chunks(title, listed, expected, fill)
+        places = self._spread_places()
+        stored = sum(self._folder.each(self._count_stored, places))
+        asked = sum(math.prod(self._extent(place)) for place in places)
+        return absent_chunks(title, round(expected * stored / asked), expected, fill, exact=asked == expected)
+
+    def _count_listed(self) -> int:
+        """Neither stray files nor chunks beyond an array that has shrunk count."""
+        first = self._key((0,) * len(self._objects))
+        start = first[: len(first) - 2 * len(self._objects) + 1]
+        pattern = re.compile(re.escape(start) + first[len(start) :].replace(".", r"\.").replace("0", r"(\d+)"))
+        matches = filter(None, map(pattern.fullmatch, self._folder.keys(self._path)))
+        return sum(all(map(int.__lt__, map(int, match.groups()), self._objects)) for match in matches)
+
+    def _spread_places(self) -> list[Index]:
+        count = math.prod(self._objects)
+        asked = min(count, _ASKED_REMOTELY if self._folder.read_cost >= REMOTE else _ASKED_LOCALLY)
+        numbers = [number * (count - 1) // max(1, asked - 1) for number in range(asked)]
+        return [tuple(map(int, np.unravel_index(number, self._objects))) for number in numbers]
+
+    def _count_stored(self, place: Index) -> int:
+        if self._sharding is None:
+            return int(self._folder.holds(self._key(place)))
+        span = self._sharding.index_span
+        data = self._folder.get(self._key(place), span.start, span.stop)
+        if data is None:
+            return 0
+        try:
+            index = self._sharding.decode_index(data)
+        except ValueError:
+            return math.prod(self._extent(place))  # reading it reports the damage
+        return int((index[*map(slice, self._extent(place)), 0] != NOT_STORED).sum())
+
+    def _extent(self, place: Index) -> tuple[int, ...]:
+        """The chunks along each axis of an object that lie within the array."""
+        steps = self._sharding.per_shard if self._sharding else (1,) * len(place)
+        return tuple(min(step, count - at * step) for at, step, count in zip(place, steps, self._chunks, strict=True))
+
+    def _key(self, place: Index) -> str:
+        return join(self._path, self._array.metadata.encode_chunk_key(place))
