@@ -1,19 +1,57 @@
-"""How selections along axes are written."""
+"""How selections along axes are written, and the plain form in which a model records them."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from emstream.errors import InputError
 from emstream.options.values import Value
+
+SLICE_PARTS = ("start", "stop", "step")
+
+
+def recorded(selections: Mapping[Any, Any]) -> dict[str, Any]:
+    """As JSON's values: a slice becomes a table of its `start`, `stop` and `step`, and a date becomes ISO 8601 text."""
+    return {str(axis): _plain(spec) for axis, spec in selections.items()}
+
+
+def _plain(spec: Any) -> Any:
+    if isinstance(spec, slice | range):
+        spec = {part: getattr(spec, part) for part in SLICE_PARTS}
+    if isinstance(spec, Mapping):
+        return {str(part): _plain(value) for part, value in spec.items() if value is not None}
+    if isinstance(spec, np.timedelta64):
+        return f"{spec / np.timedelta64(1, 's')} seconds"
+    if isinstance(spec, datetime.timedelta):
+        return f"{spec.total_seconds()} seconds"
+    if isinstance(spec, np.datetime64):
+        return str(spec)
+    if hasattr(spec, "isoformat"):
+        return spec.isoformat()
+    if isinstance(spec, np.generic):
+        return spec.item()
+    if hasattr(spec, "__array__"):
+        spec = np.asarray(spec)
+        return _plain(spec[()]) if spec.ndim == 0 else [_plain(item) for item in spec]
+    if isinstance(spec, Iterable) and not isinstance(spec, str | bytes):
+        return [_plain(item) for item in spec]
+    return spec if isinstance(spec, bool | int | float) else str(spec)
 
 
 def _by_axis(written: Mapping[str, Any] | list[str] | str) -> dict[str, Any]:
     if isinstance(written, Mapping):
         return dict(written)
-    pairs = [text.partition("=") for text in ([written] if isinstance(written, str) else written)]
-    if bad := [axis + equals for axis, equals, spec in pairs if not (axis and spec)]:
-        raise InputError(f"{bad[0]!r} is not a selection. Write DIM=SPEC, like lat=-20:20.")
-    return {axis.strip(): spec.strip() for axis, _, spec in pairs}
+    selections: dict[str, Any] = {}
+    for text in [written] if isinstance(written, str) else written:
+        axis, _, spec = (part.strip() for part in text.partition("="))
+        if not (axis and spec):
+            raise InputError(f"{text!r} is not a selection. Write DIM=SPEC, like lat=-20:20.")
+        if axis in selections:
+            raise InputError(f"{axis!r} is selected twice. To keep both parts, write {axis}={selections[axis]},{spec}.")
+        selections[axis] = spec
+    return selections
 
 
 SELECTIONS = Value(

@@ -31,3 +31,4 @@ class Metadata:
     attrs: Mapping[str, Any] = field(default_factory=dict)  # all of the variable's, as they are stored
     file_attrs: Mapping[str, Any] = field(default_factory=dict)
     annotations: tuple[Annotation, ...] = ()
+    variables: Mapping[str, "Metadata"] = field(default_factory=dict)  # each one's own, if several lie side by side

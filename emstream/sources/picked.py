@@ -20,12 +20,13 @@ class PickedColumns(SourceView):
         super().__init__(viewed)
         self.columns = columns
         self._flipped = flipped if flipped is not None and flipped.any() else None
-        self._ascends = bool((np.diff(columns) > 0).all()) and columns[0] >= 0
+        self._ascends = bool((np.diff(columns) > 0).all()) and bool(columns[0] >= 0)
         self.shape = (viewed.shape[0], len(columns))
         if columns.min() < 0 and not viewed.storage.sparse:
             self.dtype = np.result_type(viewed.dtype, np.float32)
+        by_feature = viewed.storage.by_feature and self._ascends and self._flipped is None
         column_chunk = min(viewed.storage.column_chunk, len(columns)) if self._ascends else len(columns)
-        self.storage = replace(viewed.storage, column_chunk=column_chunk)
+        self.storage = replace(viewed.storage, column_chunk=column_chunk, by_feature=by_feature)
 
     def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
         wanted = self.columns[columns]
@@ -34,7 +35,7 @@ class PickedColumns(SourceView):
         cells = self.viewed.read(rows, span, scratch)
         if is_sparse(cells):
             return _spread(cells[:, wanted[present] - span.start].sorted_indices(), present)
-        slot = f"picked.{self._depth()}"
+        slot = f"picked.{self.depth}"
         picked = scratch.take(slot, (len(cells), len(wanted)), cells.dtype)
         np.take(cells, wanted - span.start, axis=1, out=picked, mode="clip")
         if picked.dtype != self.dtype:
@@ -45,6 +46,11 @@ class PickedColumns(SourceView):
         if not present.all():
             picked[:, ~present] = np.nan
         return picked
+
+    def read_transposed(self, columns: slice, scratch: Scratch) -> Matrix | None:
+        wanted = self.columns[columns]
+        cells = self.viewed.read_transposed(span_of(wanted), scratch) if self.storage.by_feature else None
+        return None if cells is None else cells[wanted - wanted[0]]
 
     def read_bytes(self, rows: int, columns: int) -> int:
         width = self.viewed.shape[1]
@@ -59,13 +65,6 @@ class PickedColumns(SourceView):
     def fingerprint(self) -> str:
         flips = () if self._flipped is None else (self._flipped.tobytes(),)
         return digest(fingerprint_of(self.viewed), self.columns.tobytes(), *flips)
-
-    def _depth(self) -> int:
-        """Views of views need buffers of their own."""
-        depth, source = 0, self.viewed
-        while isinstance(source, SourceView):
-            depth, source = depth + 1, source.viewed
-        return depth
 
 
 def _spread(matrix: Matrix, present: Array) -> Matrix:

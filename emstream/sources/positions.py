@@ -128,3 +128,17 @@ def annotation_at(annotation: Annotation, positions: Mapping[str, Positions]) ->
 
 def metadata_at(metadata: Metadata, positions: Mapping[str, Positions]) -> Metadata:
     return replace(metadata, annotations=tuple(annotation_at(each, positions) for each in metadata.annotations))
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """A companion's values for the selected samples. `whole` is there in case it proves to be one of the features."""
+
+    values: Vector
+    whole: Vector
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, span: slice, /) -> Array:
+        return self.values[span]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Storage:
     read_cost: float = UNCOMPRESSED
     nonzeros: int | None = None  # set for a sparse source, whose reads give CSR arrays
     description: str = "contiguous"  # such as "chunks 256 x 4096, gzip"
+    by_feature: bool = False  # whether each feature's values lie together, so that `read_transposed` gives them
 
     @property
     def sparse(self) -> bool:
@@ -49,6 +50,7 @@ class Source(ABC):
     dtype: np.dtype[Any]  # of what `read` gives: real, in native byte order
     storage: Storage
     genotypes: bool = False  # whether the cells count one allele of each variant, from 0 to 2
+    depth: int = 0  # of the sources within it. Each level needs scratch buffers of its own.
     notices: tuple[str, ...] = ()  # what a user should know of how it was read
 
     @property
@@ -85,6 +87,10 @@ class Source(ABC):
         """The array behind the matrix, with the layout's axes, if there is one."""
         return self.as_grid()
 
+    def read_transposed(self, columns: slice, scratch: Scratch) -> Matrix | None:
+        """Those columns of every row as features by samples, if they lie that way; None if not."""
+        return None
+
     def locate(self, rows: slice) -> Any:
         """The `Extent` of a local file in which those whole rows lie just as `read` gives them, or else None."""
         return None
@@ -110,7 +116,8 @@ class SourceView(Source):
         self.format = viewed.format
         self.shape = viewed.shape
         self.dtype = viewed.dtype
-        self.storage = viewed.storage
+        self.storage = replace(viewed.storage, by_feature=False)
+        self.depth = viewed.depth + 1
         self.genotypes = viewed.genotypes
         self.notices = viewed.notices
 

@@ -9,10 +9,11 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from emstream.arrays import Array, Matrix, Scratch, Vector, divide_up
+from emstream.arrays import Array, Matrix, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.options import named
 from emstream.sources.decoding.files import no_room
@@ -21,7 +22,7 @@ from emstream.sources.decoding.temporary import TemporaryFile
 from emstream.sources.dense import DenseSource
 from emstream.sources.grid import box_shape
 from emstream.sources.layout import Box, Layout
-from emstream.sources.source import Source
+from emstream.sources.source import Source, SourceView
 from emstream.sources.sparse import Compressed, SparseSource, runs
 from emstream.text import format_bytes
 
@@ -30,18 +31,15 @@ _FEWEST_CELLS = 2**12  # in a tile that cuts through chunks; with fewer, they wo
 _POINTER = np.dtype(np.int64)
 
 
-class StagedSource(Source):
+class StagedSource(SourceView):
     """Reads the copy, and answers everything else for the original."""
 
     def __init__(self, original: Source, copy: Source, file: TemporaryFile) -> None:
-        self._original, self._copy, self._file = original, copy, file
-        self.name, self.paths, self.format = original.name, original.paths, original.format
-        self.shape, self.dtype, self.notices = original.shape, copy.dtype, original.notices
+        super().__init__(original)
+        self._copy = copy
+        self._file = file
+        self.dtype = copy.dtype
         self.storage = replace(copy.storage, description=f"{original.storage.description}, copied into row order")
-
-    @property
-    def layout(self) -> Layout:
-        return self._original.layout
 
     def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
         return self._copy.read(rows, columns, scratch)
@@ -49,17 +47,14 @@ class StagedSource(Source):
     def read_bytes(self, rows: int, columns: int) -> int:
         return self._copy.read_bytes(rows, columns)
 
-    def fingerprint(self) -> str:
-        return self._original.fingerprint()
-
-    def companion(self, name: str) -> Vector | None:
-        return self._original.companion(name)
+    def locate(self, rows: slice) -> Any:
+        return self._copy.locate(rows)
 
     def prefetch(self, rows: slice) -> None:
         self._copy.prefetch(rows)
 
     def close(self) -> None:
-        self._original.close()
+        self.viewed.close()
         self._file.close()
 
 

@@ -16,6 +16,7 @@ import xarray as xr
 from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.opening import expand, open_source
+from emstream.sources.times import dates
 from tests.sources.matrices import assert_holds, cells, said, sample_labels
 
 CUBE = np.arange(120.0).reshape(10, 4, 3)
@@ -142,15 +143,16 @@ def month(since, lat=(0.1, 0.2), units="K"):
     return xr.DataArray(np.ones((2, 2)), {"time": time, "lat": np.asarray(lat)}, attrs={"units": units})
 
 
-def test_times_are_counted_from_the_first_part():
+def test_times_in_different_units_are_joined_exactly():
     january = month("days since 2001-01-01")
     february = month("hours since 2001-2-1 00:00:00", np.float32([0.1, 0.2]))
-    assert sample_labels(open_source([january, february])) == pytest.approx([0, 1, 31, 31 + 1 / 24])
+    times = [date.isoformat() for date in dates(open_source([january, february]).layout.samples[0])]
+    assert times == ["2001-01-01T00:00:00", "2001-01-02T00:00:00", "2001-02-01T00:00:00", "2001-02-01T01:00:00"]
     unclear = open_source([january, month("months since 2001-02-01")])
     assert (sample_labels(unclear), "Dropped the sample labels" in said(unclear)) == (None, True)
 
 
-@pytest.mark.parametrize(("change", "message"), [({"lat": (0.2, 0.1)}, "opposite"), ({"units": "degC"}, "degC")])
+@pytest.mark.parametrize(("change", "message"), [({"lat": (0.1, 0.3)}, "0.3"), ({"units": "degC"}, "degC")])
 def test_other_coordinates_or_units_are_refused(change, message):
     with pytest.raises(InputError, match=message):
         open_source([month("days"), month("days", **change)])

@@ -1,29 +1,30 @@
 """Opening the data of a workflow, saying how it was read, and noticing when it changes."""
 
-import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import replace
 from functools import partial
 
 from emstream.engine.executor import Executor
 from emstream.engine.memory import Budget, Footprint
 from emstream.errors import EmstreamError, InputError, RunError
 from emstream.models.model import Model
-from emstream.options import ReadOptions, named
 from emstream.sources.layout import Axis
-from emstream.sources.matching import match_columns
 from emstream.sources.opening import open_source
 from emstream.sources.source import Source, fingerprint_of, remembering_fingerprints
 from emstream.text import counted
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.rereading import open_like
 
 
 @contextmanager
 def opened(data: object, context: Context, model: Model | None = None) -> Iterator[Source]:
     """The data as a source; with a model, as one that has the model's columns."""
-    source = _open(data, context) if model is None else _open_like(data, context, model)
+    source = (
+        open_source(data, context.read, context.resources.memory_bytes)
+        if model is None
+        else open_like(data, context, model)
+    )
     with closing(source):
         if source.paths and not isinstance(data, Source):
             context.say(describe(source))
@@ -33,55 +34,22 @@ def opened(data: object, context: Context, model: Model | None = None) -> Iterat
 
 
 def describe(source: Source) -> str:
-    def along(axes: tuple[Axis, ...]) -> str:
-        return " x ".join(f"{axis.name} {axis.size:,}" if len(axes) > 1 else axis.name for axis in axes)
-
-    (n, p), layout = source.shape, source.layout
-    samples, features = along(layout.samples), along(layout.features.axes)
-    return (
-        f"{source.name} ({source.format}): {counted(n, 'sample')}{f' ({samples})' * (samples != 'sample')} by "
-        f"{counted(p, 'feature')}{f' ({features})' * (features not in ('feature', ''))}."
-    )
-
-
-def _open(data: object, context: Context) -> Source:
-    return open_source(data, context.read, context.resources.memory_bytes)
+    layout = source.layout
+    samples = counted(source.shape[0], "sample") + _in_brackets(_along(layout.samples), "sample")
+    if layout.variables:
+        grids = (f"{variable.name}: {_along(variable.features.axes)}" for variable in layout.variables)
+        features = _in_brackets("; ".join(grids), "")
+    else:
+        features = _in_brackets(_along(layout.features.axes), "feature")
+    return f"{source.name} ({source.format}): {samples} by {counted(source.shape[1], 'feature')}{features}."
 
 
-def _open_like(data: object, context: Context, model: Model) -> Source:
-    """Files are read as the model's own data was, unless the options say otherwise or that does not fit them."""
-    are_files = all(
-        isinstance(item, str | os.PathLike) for item in (data if isinstance(data, list | tuple) else [data])
-    )
-    if are_files and (saved := _saved_reading(model, context.read)) != context.read:
-        with suppress(InputError):
-            source = _matched(_open(data, replace(context, read=saved)), model)
-            context.say(f"Read with the model's own {named('dataset')}, axes and table options, where none were given.")
-            return source
-    return _matched(_open(data, context), model)
+def _along(axes: tuple[Axis, ...]) -> str:
+    return " x ".join(f"{axis.name} {axis.size:,}" if len(axes) > 1 else axis.name for axis in axes)
 
 
-def _saved_reading(model: Model, given: ReadOptions) -> ReadOptions:
-    saved = model.provenance.get("reading")
-    chose_axes = given.sample_axes is not None or given.transpose
-    kinds = {"dataset": str, "header": bool, "row_labels": bool}
-    kinds |= {} if chose_axes else {"sample_axes": list, "transpose": bool}
-    usable = {
-        name: saved[name]
-        for name, kind in kinds.items()
-        if isinstance(saved, dict)
-        and isinstance(saved.get(name), kind)
-        and getattr(given, name) is getattr(ReadOptions, name)
-    }
-    return replace(given, **usable)
-
-
-def _matched(source: Source, model: Model) -> Source:
-    try:
-        return match_columns(source, model.features, model.used)
-    except InputError:
-        source.close()
-        raise
+def _in_brackets(text: str, obvious: str) -> str:
+    return "" if text in (obvious, "") else f" ({text})"
 
 
 def too_tall(source: Source, budget: Budget) -> bool:

@@ -1,21 +1,19 @@
 """Area weights for a grid of latitudes."""
 
-import re
-
 import numpy as np
 
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.options import named
 from emstream.sources.layout import Coordinate, Features
+from emstream.sources.roles import declared_role, role_of
 from emstream.text import listed
-
-_NORTH = re.compile(r"degrees?[ _]?n(orth)?", re.IGNORECASE)
-_USUAL_NAMES = re.compile(r"(nav_|geo|grid_|[xtu])?lat(itude)?s?(_(0|rho|t))?", re.IGNORECASE)
 
 
 def coslat(features: Features) -> Array:
     """cos(latitude) for each flattened feature: 0 at the poles, beyond them, and where the latitude is missing."""
+    if features.variables:
+        return np.concatenate([coslat(variable.features) for variable in features.variables])
     latitude = _latitude(features)
     degrees = np.asarray(latitude.values, np.float64)
     if str(latitude.attrs.get("units")).lower().startswith("rad"):
@@ -30,14 +28,11 @@ def coslat(features: Features) -> Array:
 
 def _latitude(features: Features) -> Coordinate:
     axes = [Coordinate(a.name, (a.name,), a.labels[:], a.attrs) for a in features.axes if a.labels is not None]
-    candidates = [each for each in (*axes, *features.coordinates) if each.values.dtype.kind in "iuf"]
-    marked = [
-        each
-        for each in candidates
-        if _NORTH.fullmatch(str(each.attrs.get("units"))) or str(each.attrs.get("standard_name")) == "latitude"
-    ]
-    if found := marked or [each for each in candidates if _USUAL_NAMES.fullmatch(each.name)]:
-        return found[0]
+    candidates = [each for each in (*axes, *features.coordinates, *features.scalars) if each.values.dtype.kind in "iuf"]
+    for role in (declared_role, role_of):
+        for each in candidates:
+            if role(each) == "latitude":
+                return each
     raise InputError(
         f"{named('feature_weight', 'coslat')} needs a latitude coordinate on the feature axes "
         f"({listed(axis.name for axis in features.axes)}), and there is none. "
