@@ -25,6 +25,7 @@ class Compressed(NamedTuple):
     indices: Grid
     indptr: Grid
     axis: int
+    kept: Array | None = None  # whether each place along a line is read, if not all are
 
 
 class SparseSource(Source):
@@ -42,6 +43,7 @@ class SparseSource(Source):
         self.dtype = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)  # narrow sums of duplicates would overflow
         self._by_row = layout.sample_axes == (stored.axis,)
         self._lines, self._width = self.shape if self._by_row else self.shape[::-1]
+        self._stored_width = self._width if stored.kept is None else len(stored.kept)
         self._step = divide_up(self._lines, _MILESTONES)
         self._longest, self._milestones = self._survey()
         self.storage = self._storage()
@@ -78,8 +80,10 @@ class SparseSource(Source):
         return reading + copies * (values * (self.dtype.itemsize + self._index_type(values).itemsize) + 8 * rows)
 
     def fingerprint(self) -> str:
-        data, indices, indptr, _ = self._stored
-        return digest([grid.fingerprint() for grid in (data, indices, indptr)], self.shape)
+        stored = self._stored
+        selection = [] if stored.kept is None else [np.packbits(stored.kept).tobytes()]
+        arrays = (stored.data, stored.indices, stored.indptr)
+        return digest([grid.fingerprint() for grid in arrays], self.shape, *selection)
 
     def prefetch(self, rows: slice) -> None:
         if self._by_row:
@@ -94,16 +98,16 @@ class SparseSource(Source):
         indices = self._stored.indices.read(span, scratch, "source.indices")
         # SciPy's kernels trust their indices. Seen as unsigned, a negative one is too large as well.
         unsigned = indices.view(indices.dtype.str.replace("i", "u"))
-        if indices.size and unsigned.max() >= min(self._width, np.iinfo(indices.dtype).max + 1):
+        if indices.size and unsigned.max() >= min(self._stored_width, np.iinfo(indices.dtype).max + 1):
             raise self._corrupt("an index lies outside the matrix")
         matrix = csr(
             _as_type(self._stored.data.read(span, scratch, "source.data"), self.dtype, scratch, "source.cast_data"),
             _as_type(indices, index_type, scratch, "source.cast_indices"),
             (pointers - pointers[0]).astype(index_type),
-            self._width,
+            self._stored_width,
         )
         matrix.sum_duplicates()  # one quick scan when the indices already ascend
-        return matrix
+        return matrix if self._stored.kept is None else matrix[:, self._stored.kept]
 
     def _pointers(self, lines: slice, scratch: Scratch) -> Array:
         box = (slice(lines.start, lines.stop + 1),)
@@ -121,7 +125,7 @@ class SparseSource(Source):
 
     def _survey(self) -> tuple[int, Array]:
         """The longest line, and the pointer at every `_step` lines: enough to bound the values in any run of lines."""
-        data, indices, indptr, _ = self._stored
+        data, indices, indptr, *_ = self._stored
         if indptr.shape != (self._lines + 1,) or len(data.shape) != 1 or len(indices.shape) != 1:
             raise self._corrupt("the sizes of its arrays do not match its shape")
         if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
@@ -138,7 +142,7 @@ class SparseSource(Source):
         return longest, np.array([*milestones, pointers[-1]])
 
     def _storage(self) -> Storage:
-        data, indices, _, _ = self._stored
+        data, indices, *_ = self._stored
         nonzeros = int(self._milestones[-1])
         # Lines do not end where chunks do; a read of about a chunk's worth wastes at most the two at its ends.
         chunk = max((grid.chunks or (0,))[0] for grid in (data, indices))
@@ -152,9 +156,11 @@ class SparseSource(Source):
         return min(lines * self._longest, int((self._milestones[reach:] - self._milestones[:-reach]).max()))
 
     def _reading_bytes(self, lines: int, values: int) -> int:
-        data, indices, indptr, _ = self._stored
+        data, indices, indptr, *_ = self._stored
         types = ((data, self.dtype), (indices, self._index_type(values)))
         casts = sum(values * dtype.itemsize for grid, dtype in types if grid.dtype != dtype)
+        if self._stored.kept is not None:  # the selection, and the previous one that the caller still holds
+            casts += 2 * values * (self.dtype.itemsize + self._index_type(values).itemsize)
         sorting = 16 * self._longest
         return (
             data.read_bytes(values)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from emstream.errors import InputError
 from emstream.options import ReadOptions, named
 from emstream.sources.conventions.cf import roles
+from emstream.sources.conventions.genotypes import Plink, VcfZarr
+from emstream.sources.conventions.images import HyperSpy, OmeZarr, Tiff
 from emstream.sources.conventions.matlab import INTERNAL_GROUPS, Matlab, SparseMatlab
 from emstream.sources.conventions.nexus import Nexus
 from emstream.sources.conventions.pandas_frames import Frame
@@ -19,8 +21,11 @@ from emstream.text import listed, printable
 _WITH_DATASET = f"with {named('dataset')}"
 
 # The first that claims a member reads it.
-_CONVENTIONS = (SparseAnnData, AnnData, SparseGroup, TenX, Loom, SparseMatlab, Matlab, Frame, Nexus, Reading)
-_DEFAULTS = (Reading, AnnData, TenX, Loom, Nexus)
+_CONVENTIONS = (
+    Plink, Tiff, VcfZarr, OmeZarr, HyperSpy, SparseAnnData, AnnData, SparseGroup, TenX, Loom, SparseMatlab, Matlab,
+    Frame, Nexus, Reading,
+)  # fmt: skip
+_DEFAULTS = (Reading, AnnData, TenX, Loom, OmeZarr, VcfZarr, HyperSpy, Nexus)
 _LISTED = 20
 
 

@@ -28,7 +28,7 @@ class Labels(NamedTuple):
 
 
 class Reading:
-    since_first_release = True  # whether version 0.1 knew the convention
+    since_first_release = True  # false if version 0.1 read such members as plain arrays
 
     def __init__(self, store: Store, node: Node, options: ReadOptions) -> None:
         self.store = store
@@ -44,7 +44,9 @@ class Reading:
     def default(cls, store: Store) -> str | None:
         """The path of the member that this convention names as a store's data."""
         root = store.node("")
-        return (root and root.text("emstream_output")) or None
+        if root is None:
+            return None
+        return root.text("emstream_array") or root.text("emstream_output") or None
 
     @property
     def convention(self) -> str:

@@ -81,6 +81,10 @@ class Categories(LazyVector):
         self._title = title
         self.size = len(codes)
 
+    @property
+    def names(self) -> Array:
+        return self._names[:]
+
     def _read(self, start: int, stop: int) -> Array:
         codes = self._codes[start:stop].astype(np.int64)
         known = codes[codes >= 0]

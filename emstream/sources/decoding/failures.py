@@ -15,3 +15,15 @@ def blaming(damage: Callable[..., InputError], *subject: object) -> Iterator[Non
         raise
     except Exception as error:
         raise damage(*subject, error) from None
+
+
+@contextmanager
+def needs_extra(extra: str, subject: str) -> Iterator[None]:
+    """Gives the install command in place of an ImportError."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"Reading {subject} needs {error.name or 'a package'}, which is not installed. "
+            f"Install the `{extra}` extra: pip install 'emstream[{extra}]'."
+        ) from None

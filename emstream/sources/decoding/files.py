@@ -57,9 +57,9 @@ class ByteFile(ABC):
         self.read_into(out, offset)
         return out.tobytes()
 
-    def stream(self) -> IO[bytes]:
+    def stream(self, buffer_bytes: int = 512) -> IO[bytes]:
         """A file object for libraries that parse headers. It holds no handle of its own."""
-        return io.BufferedReader(_Stream(self), buffer_size=512)
+        return io.BufferedReader(_Stream(self), buffer_size=buffer_bytes)
 
     def truncated(self) -> InputError:
         return InputError(f"{self.name} is truncated: it ends before its data does. Copy or write it again.")

@@ -16,6 +16,7 @@ from emstream.sources.source import Source
 from emstream.sources.stores.detection import detect
 from emstream.sources.stores.store import Store
 from emstream.sources.stores.stored_source import bare_layout, open_member
+from emstream.sources.stores.unread_formats import refuse_if_plink_table
 from emstream.text import printable
 
 
@@ -39,7 +40,9 @@ def is_store(location: str, options: ReadOptions) -> bool:
 
 def open_store(location: str, options: ReadOptions, n_parts: int = 1, memory: int | None = None) -> Source | None:
     """None if something else is there. It is one of `n_parts` inputs, in a process with a cap of `memory` bytes."""
-    opener = detect(location, options)
+    opener = detect(location, options, n_parts > 1)
+    if opener is None:
+        refuse_if_plink_table(location)
     return open_member(opener(), options.array_name, options, n_parts=n_parts) if opener else None
 
 

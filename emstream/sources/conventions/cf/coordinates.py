@@ -16,7 +16,7 @@ from emstream.sources.conventions.stored_vectors import Head, Transposed, find_v
 from emstream.sources.layout import Coordinate, Layout
 from emstream.sources.stores.store import Node, Store, Unreadable
 
-_DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+_DESCRIPTIVE = ("units", "calendar", "standard_name", "long_name", "axis", "positive", "dtype", "climatology")
 _CONTAINERS_OWN = (
     "CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "_ARRAY_DIMENSIONS", "_NCProperties",
     "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict",
