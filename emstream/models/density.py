@@ -8,7 +8,6 @@ import numpy as np
 from emstream.arrays import Array, Scratch
 from emstream.engine.dataset import Tile
 from emstream.models.gaussians import Gaussians
-from emstream.models.linalg import row_norms
 from emstream.models.model import Model
 from emstream.models.posterior import Inference, Posterior, Scaled
 
@@ -29,7 +28,7 @@ class Density:
     def of(cls, model: Model) -> "Density":
         live = np.flatnonzero(model.gain)
         gain, mean = model.gain[live], model.mean[:, live]
-        origin = model.weights @ mean
+        origin = mean[model.weights.argmax()]  # not their average, which one wild cluster would carry far from all
         gaussians = Gaussians(
             model.weights, (mean - origin) * gain, model.loadings[..., live], model.noise_variance[:, live]
         )
@@ -43,9 +42,10 @@ class Density:
         """The same density. When k = p the noise is only a floor, and half the least variance can take its place."""
         if not model.isotropic or model.n_components < len(self.live):
             return self
-        variances = row_norms(self.gaussians.loadings) ** 2 + self.gaussians.noise[:, :1]
+        turn, sizes, axes = np.linalg.svd(self.gaussians.loadings, full_matrices=False)
+        variances = sizes**2 + self.gaussians.noise[:, :1]
         noise = variances.min(axis=1, keepdims=True) / 2
-        loadings = np.sqrt(variances - noise)[..., None] * model.components[..., self.live]
+        loadings = turn @ (np.sqrt(variances - noise)[..., None] * axes)
         return replace(self, gaussians=replace(self.gaussians, loadings=loadings, noise=noise + 0 * self.gain))
 
     @cached_property
@@ -72,31 +72,6 @@ class Density:
         deviance -= np.linalg.slogdet(covariances if mask is None else covariances[chosen]).logabsdet
         log_joint: Array = np.log(gaussians.weights[cluster]) - deviance / 2
         return log_joint
-
-    def predictive(self, posterior: Posterior, with_variance: bool) -> tuple[Array, Array]:
-        """Each cell's mean and variance in z, as if it were a gap, over all clusters."""
-        gaussians, (shares, _) = self.gaussians, posterior.responsibilities()
-        mean, variance = np.zeros((2, shares.shape[1], len(self.live)))
-        for cluster, share in enumerate(shares):
-            mean += share[:, None] * (gaussians.mean[cluster] + posterior.means[cluster] @ gaussians.loadings[cluster])
-        for cluster, share in enumerate(shares if with_variance else ()):
-            loadings, covariances = gaussians.loadings[cluster], posterior.covariances[cluster]
-            spread = (gaussians.mean[cluster] + posterior.means[cluster] @ loadings - mean) ** 2
-            for axis, row in enumerate(loadings):
-                spread += (covariances[:, axis] @ loadings) * row
-            variance += share[:, None] * (spread + gaussians.noise[cluster])
-        return mean, variance
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Rows of the live features in the data's units, and the cluster of each."""
-        gaussians, (clusters, k, p) = self.gaussians, self.gaussians.shape
-        cluster_of = rng.choice(clusters, count, p=gaussians.weights / gaussians.weights.sum())
-        latent, rows = rng.standard_normal((count, k)), rng.standard_normal((count, p))
-        for cluster in np.unique(cluster_of):
-            members = cluster_of == cluster
-            signal = gaussians.mean[cluster] + latent[members] @ gaussians.loadings[cluster]
-            rows[members] = signal + rows[members] * np.sqrt(gaussians.noise[cluster])
-        return self.origin + rows / self.gain, cluster_of
 
 
 def _over_observed(mask: Array | None, values: Array) -> Array:

@@ -20,7 +20,7 @@ from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.producing import Output
 from emstream.workflows.shared.provenance import digest
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
-from emstream.workflows.shared.rowwise import as_fitted, block_job
+from emstream.workflows.shared.rowwise import allows_single, as_fitted, block_job
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def portrait_of(model: Model, source: Source, context: Context) -> Portrait:
         in_row_order(source, executor, context) as in_order,
     ):
         dataset = replace(as_fitted(in_order, model, context.read, fill=False), labels=_RowNumbers(source.shape[0]))
-        kernel, request = _planned(model, dataset, executor.budget)
+        kernel, request = _planned(Locate(model, single=allows_single(source, context)), dataset, executor.budget)
         totals: Totals = Driver(dataset, executor, context.listener).finish(Run(_OnePass()), request).state
         unusual = _described(totals.leaders, kernel.locate, source)
     n, edges = source.shape[0], kernel.stretch_edges
@@ -110,13 +110,13 @@ class _OnePass(Stage, stored_as="OnePass"):
         return problem
 
 
-def _planned(model: Model, dataset: Dataset, budget: Budget) -> tuple[Portray, Pass]:
+def _planned(locate: Locate, dataset: Dataset, budget: Budget) -> tuple[Portray, Pass]:
     """The memory of any per-row kernel, and that of the totals besides."""
     n, p = dataset.shape
     totals = 8 * (BINS**2 + 4 * FEW_ROWS + (min(UNUSUAL, n) + 1) * p)
     extra = Footprint(shared=32 * p, worker=2 * totals, result=totals, step=5 * totals)
     rest = replace(budget, baseline=budget.baseline + extra.peak(1, n))
-    job, footprint = block_job(Locate(model), dataset, Output([], dataset.source.layout), rest)
+    job, footprint = block_job(locate, dataset, Output([], dataset.source.layout), rest)
     assert isinstance(job.kernel, Locate)
     kernel, reading = Portray(job.kernel, n), dataset.read_bytes(job.blocks.slab)
     return kernel, Pass(kernel, replace(footprint, worker=footprint.worker - reading) + extra, job.blocks.tile)
@@ -127,7 +127,7 @@ def _described(leaders: Leaders, locate: Locate, source: Source) -> tuple[Unusua
         return ()
     model, tile, scratch = locate.model, Tile(leaders.values), Scratch()
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        found = locate(tile, scratch) | Score(model, locate.rows_with_gaps)(tile, scratch)
+        found = replace(locate, single=False)(tile, scratch) | Score(model, locate.rows_with_gaps)(tile, scratch)
         misfit = np.abs(Reconstruct(model, locate.rows_with_gaps)(tile, scratch)["data"] - leaders.values)
         misfit *= model.gain / np.sqrt(model.noise_variance[found["cluster"]])
     worst = np.nan_to_num(misfit, copy=False, nan=-1.0).argmax(axis=1)

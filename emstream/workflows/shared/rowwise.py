@@ -1,28 +1,50 @@
 """Running one of a model's per-row kernels over a source, in blocks that fit the memory."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from emstream.arrays import Array, Scratch, divide_up
 from emstream.engine.blocks import Blocks
-from emstream.engine.dataset import Dataset
+from emstream.engine.dataset import Dataset, Tile
 from emstream.engine.memory import MIB, Budget, Footprint
-from emstream.engine.passes import MapBlock
-from emstream.engine.preparation import Step
+from emstream.engine.passes import Kernel, MapBlock
+from emstream.engine.preparation import Preparation, Step
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays, Encode, Impute, Rowwise
 from emstream.options import ReadOptions
 from emstream.outputs.publishing.target import Location
 from emstream.preparation.undoing import undoing
-from emstream.solvers.em.passes import posterior_tile
 from emstream.solvers.footprints import tile_rows
-from emstream.sources.source import Source
+from emstream.sources.source import Source, SourceView
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.producing import Output, producing
 from emstream.workflows.shared.reading import in_row_order, unchanged
 
 _BLOCK_BYTES = 4 * MIB  # of output, where the chunks allow
-_COPIES = 7  # of a tile in float64 that a kernel may hold
+_EXACT_CELLS = 2**20  # up to this size, float64 costs nothing that a user would notice
+_UNDOING_COPIES = 4  # of a tile in float64
+
+
+class Excerpt(SourceView):
+    """Some rows of larger data. It brings the model's preparation, bound to the times and covariates of those rows."""
+
+    def __init__(self, viewed: Source, preparation: Preparation) -> None:
+        super().__init__(viewed)
+        self.preparation = preparation
+
+
+def bound_to(preparation: Preparation, source: Source, read: ReadOptions) -> Preparation:
+    """The steps, with what they need to know of this source's samples."""
+    inner = source
+    while isinstance(inner, SourceView):
+        if isinstance(inner, Excerpt):
+            own = {step.option: step for step in inner.preparation.steps}
+            return replace(preparation, steps=tuple(own.get(step.option, step) for step in preparation.steps))
+        inner = inner.viewed
+    return preparation.bound(source, read)
 
 
 def as_fitted(source: Source, model: Model, read: ReadOptions, fill: bool = True) -> Dataset:
@@ -31,7 +53,12 @@ def as_fitted(source: Source, model: Model, read: ReadOptions, fill: bool = True
     Without `fill`, gaps stay gaps even if the fit counted them as their feature's mean.
     """
     preparation = model.preprocessing if fill else model.preprocessing.without_filling()
-    return Dataset(source, preparation.bound(source, read), full_width=True)
+    return Dataset(source, bound_to(preparation, source, read), full_width=True)
+
+
+def allows_single(source: Source, context: Context) -> bool:
+    """Whether kernels may multiply in float32, if the cells and the model allow that too."""
+    return math.prod(source.shape) > _EXACT_CELLS and context.write.dtype != "float64"
 
 
 def run_rowwise(
@@ -41,42 +68,77 @@ def run_rowwise(
     out: Location | None,
     context: Context,
     undo: tuple[Step, ...] = (),
+    columns: Array | None = None,
 ) -> Arrays:
-    """`undo` are the steps of the dataset's preparation that `data` and `std` are taken back through."""
-    dataset = replace(dataset, keeps_stored=bool(undo))
+    """`data` and `std` are taken back through the steps in `undo`, and then have these of the model's `columns`."""
     source = dataset.source
+    kernel = replace(kernel, single=allows_single(source, context))
+    dataset = replace(dataset, keeps_stored=bool(undo))
     with (
         producing(output, out, context, source.paths) as producer,
         unchanged(source),
         in_row_order(source, producer.executor, context) as in_order,
     ):
-        job, footprint = block_job(kernel, replace(dataset, source=in_order), output, producer.executor.budget)
-        job = replace(job, kernel=undoing(job.kernel, undo, in_order, gaps_only=isinstance(kernel, Impute)))
+        copies = (_UNDOING_COPIES if undo else 0) + (0 if columns is None else kernel.wide_results)
+        dataset = replace(dataset, source=in_order)
+        job, footprint = block_job(kernel, dataset, producer.output, producer.executor.budget, copies)
+        whole = undoing(job.kernel, undo, in_order, gaps_only=isinstance(kernel, Impute))
+        job = replace(job, kernel=whole if columns is None else _Rearranged(whole, columns))
         return producer.run(job, job.blocks, footprint, source.shape[0] * dataset.row_bytes)
 
 
-def block_job(kernel: Rowwise, dataset: Dataset, output: Output, budget: Budget) -> tuple[MapBlock, Footprint]:
-    """Gaps take more memory. If there is none for them, the job is refused only when it meets one."""
-    (clusters, k, p), n, written = kernel.model.components.shape, dataset.shape[0], max(output.row_bytes, 1)
-    stays_sparse = dataset.sparse and type(kernel) is Encode and clusters == 1
-    dense_row = 8 * (p + clusters * (k + 1))
-    row = dataset.row_bytes + 8 * k if stays_sparse else dense_row
-    blocks = Blocks.aligned(n, dataset.source.storage.row_chunk, tile_rows(row * (1 if stays_sparse else 4), least=4))
+@dataclass(frozen=True, eq=False)
+class _Rearranged:
+    kernel: Kernel
+    columns: Array
+
+    def __call__(self, tile: Tile, scratch: Scratch) -> Arrays:
+        return {name: np.take(values, self.columns, axis=1) for name, values in self.kernel(tile, scratch).items()}
+
+
+def block_job(
+    kernel: Rowwise, dataset: Dataset, output: Output, budget: Budget, further_copies: int = 0
+) -> tuple[MapBlock, Footprint]:
+    """Gaps take more memory. If there is none for them, the job is refused only when it meets one.
+
+    `further_copies` of a tile in float64 are made by whatever wraps the kernel.
+    """
+    clusters, k, p = kernel.model.components.shape
+    n, written = dataset.shape[0], max(output.row_bytes, 1)
+    stays_sparse = dataset.sparse and isinstance(kernel, Encode) and clusters == 1
+    latent_row = 32 * clusters * (k + 4)
+    cell_row = 2 * dataset.row_bytes if stays_sparse else 8 * p
+    blocks = Blocks.aligned(n, dataset.source.storage.row_chunk, tile_rows(cell_row + latent_row // 4, least=4))
     size = min(blocks.size, blocks.slab * max(_BLOCK_BYTES // (blocks.slab * written), 1))
-    blocks = replace(blocks, size=size, indices=range(math.ceil(n / size)))
+    blocks = replace(blocks, size=size, indices=range(divide_up(n, size)))
+    copies = 2 + kernel.wide_results * (1 if clusters == 1 else 3) + further_copies
     footprint = Footprint(
         shared=64 * clusters * (k + 2) * p,
-        worker=dataset.read_bytes(blocks.slab) + _COPIES * blocks.tile * row,
+        worker=dataset.read_bytes(blocks.slab) + blocks.tile * (copies * cell_row + latent_row),
         result=2 * min(size, n) * written,
     )
-    rows, each = posterior_tile(p, clusters, k, gaps=True)
-    rows = min(rows, tile_rows(4 * dense_row, least=4), n)
-    with_gaps = footprint + Footprint(
-        shared=4 * clusters * (k + 2) ** 2 * p, worker=rows * (each + _COPIES * dense_row * stays_sparse)
-    )
+    rows, for_gaps = _gap_footprint(kernel, blocks.tile, stays_sparse)
     try:
-        budget.threads_for(with_gaps, 1, len(blocks))
-        kernel, footprint = replace(kernel, rows_with_gaps=rows), with_gaps
+        budget.threads_for(footprint + for_gaps, 1, len(blocks))
+        kernel, footprint = replace(kernel, rows_with_gaps=rows), footprint + for_gaps
     except InputError as error:
         kernel = replace(kernel, gap_refusal=f"The data has gaps. {error}")
     return MapBlock(dataset, kernel, blocks, output.dtypes), footprint
+
+
+def _gap_footprint(kernel: Rowwise, tile: int, sparse: bool) -> tuple[int, Footprint]:
+    """How many rows with gaps to take at a time, and what they need besides."""
+    model = kernel.model
+    clusters, k, p = model.components.shape
+    pairs = (k + 1) * (k + 2) // 2
+    bayesian = model.parameter_covariance is not None
+    posteriors = 2 if bayesian or model.missing == "least-squares" else 1
+    tables = posteriors
+    if bayesian and not model.gain.all():
+        tables += 1  # the live features' covariances
+    if isinstance(kernel, Impute) and kernel.std:
+        tables += 2 if bayesian else 1
+    latent_row = 8 * pairs * (posteriors * clusters + 4)
+    rows = min(tile, tile_rows(latent_row // 4, least=4), tile_rows(8 * p, least=4))
+    cell_row = 8 * p * (3 if sparse else 1)
+    return rows, Footprint(shared=8 * tables * clusters * pairs * p, worker=rows * (latent_row + cell_row))
