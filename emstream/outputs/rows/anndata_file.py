@@ -12,6 +12,7 @@ from emstream.outputs.containers.hdf5_group import Writer
 from emstream.outputs.containers.interface import TEXT, StoredArray, storable
 from emstream.outputs.containers.labels import stored_type, to_stored
 from emstream.outputs.rows.columns import (
+    AsText,
     Column,
     Positions,
     along_rows,
@@ -87,7 +88,7 @@ class AnnDataFile:
         names = distinct([_INDEX, *reserved, *wanted])[1 + len(reserved) :]
         order = np.array([*names, *reserved], TEXT)
         self._file.add_group(group, {**_encoding("dataframe"), _INDEX: _INDEX, "column-order": order})
-        self._vector(f"{group}/{_INDEX}", _Text(frame.index))
+        self._vector(f"{group}/{_INDEX}", AsText(frame.index))
         for name, column in zip(names, columns, strict=True):
             if categorical := frame.categorical.get(column.name):
                 self._categorical(f"{group}/{name}", column.values, categorical)
@@ -102,7 +103,7 @@ class AnnDataFile:
 
     def _vector(self, path: str, values: Vector) -> None:
         if values[0:1].dtype.kind in "Mm":  # AnnData has no type for times
-            values = _Text(values)
+            values = AsText(values)
         array, start = self._array(path, (len(values),), values[0:1].dtype), 0
         for block in blocks(values):
             array[(slice(start, start + len(block)),)] = block if block.dtype == bool else to_stored(block)
@@ -170,18 +171,6 @@ def _describe_features(features: Features, columns: Sequence[Annotation], model:
 def _highly_variable(model: Model) -> Array | None:
     """The features that took part, if the fit chose the most variable ones."""
     return model.gain > 0 if model.provenance.get("options", {}).get("top_variable") else None
-
-
-@dataclass(frozen=True, eq=False)
-class _Text:
-    values: Vector
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, span: slice, /) -> Array:
-        values = self.values[span]
-        return values if values.dtype.kind in "OSUT" else values.astype(str)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from emstream.arrays import Array, Vector
 from emstream.sources.annotations import Annotation
 from emstream.sources.layout import Axis, Features, Layout
-from emstream.sources.times import as_iso, is_time
+from emstream.sources.times import as_iso, as_timedelta64, is_time
 
 _WIDEST_GAP = 1 << 16  # between two labels that are read in one slice
 
@@ -70,10 +70,31 @@ def along_rows(annotation: Annotation, layout: Layout) -> Axis:
 
 
 def as_column(axis: Axis) -> Column:
-    """Labels for a format that has no place for units, so with dates as text. Without labels, the positions."""
+    """Labels for a format that has no place for units, so with times as text. Without labels, the positions."""
     if axis.labels is None:
         return Column(axis.name, Positions(axis.size))
+    durations = as_timedelta64(axis)
+    if durations is not None and durations.labels is not None:
+        return Column(axis.name, AsText(durations.labels))
     return Column(axis.name, as_iso(axis) if is_time(axis) else axis.labels)
+
+
+def as_text(values: Array) -> Array:
+    """With '' for a missing time."""
+    if values.dtype.kind in "Mm":  # left to itself, NumPy cuts a length of time short
+        return np.where(np.isnat(values), "", values.astype("U40"))
+    return values if values.dtype.kind in "OSUT" else values.astype(str)
+
+
+@dataclass(frozen=True, eq=False)
+class AsText:
+    values: Vector
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, span: slice, /) -> Array:
+        return as_text(self.values[span])
 
 
 @dataclass(frozen=True)

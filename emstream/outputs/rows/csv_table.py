@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from emstream.arrays import Array
 from emstream.outputs.containers.labels import to_stored
 from emstream.outputs.rows import arrow
-from emstream.outputs.rows.columns import as_column, axis_labels, column_names, coordinate_labels
+from emstream.outputs.rows.columns import as_column, as_text, axis_labels, column_names, coordinate_labels
 from emstream.outputs.rows.fields import Field
 from emstream.sources.layout import Axis, Layout
-from emstream.sources.times import as_timedelta64, is_time
+from emstream.sources.times import is_time
 
 _CELLS_AT_ONCE = 1 << 17
 _FORMULA = r"^([=+\-@\t\r])"  # what a spreadsheet would evaluate
@@ -31,7 +31,7 @@ class CsvTable:
         coordinates = coordinate_labels(source)
         if field.like_input:  # whoever reads the table again would take further numbers for features
             coordinates = [axis for axis in coordinates if not _is_numeric(axis)]
-        self._labels = [as_column(as_timedelta64(axis) or axis) for axis in (*axis_labels(source), *coordinates)]
+        self._labels = [as_column(axis) for axis in (*axis_labels(source), *coordinates)]
         header = [*(column.name for column in self._labels), *column_names(field.name, field.layout(source).features)]
         self._write_lines([np.array([header], object)])
 
@@ -65,7 +65,7 @@ def _cells(values: Array) -> pa.Array:
     if values.dtype.kind in "biuf":
         return pc.cast(arrow.numbers(to_stored(values)), pa.string()).fill_null(_scalar(""))
     if values.dtype.kind in "Mm":
-        return arrow.text(np.where(np.isnat(values), "", values.astype(str)))
+        return arrow.text(as_text(values))
     text = arrow.text(to_stored(values))
     guarded = pc.replace_substring_regex(text, _FORMULA, r"'\1")
     text = pc.if_else(pc.match_substring_regex(text, _NEGATIVE_NUMBER), text, guarded)

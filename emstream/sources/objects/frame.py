@@ -75,7 +75,7 @@ def _vectors(frame: Any, place: int) -> VectorGrid | None:
     column, name = frame.iloc[:, place], str(frame.columns[place])
     if isinstance(column.dtype, pd.ArrowDtype):
         return ArrowVectors.of(column.array.__arrow_array__(), name, _NAME)
-    return PythonVectors.of(column.to_numpy(), name, _NAME) if pd.api.types.is_object_dtype(column.dtype) else None
+    return PythonVectors.of(column.to_numpy(), name, _NAME) if _is_boxed(column.dtype) else None
 
 
 def _layout(rows: Any, columns: Any, options: ReadOptions) -> Layout:
@@ -102,9 +102,13 @@ def _name_of(index: Any) -> str:
     return "" if index.name is None else str(index.name)
 
 
+def _is_boxed(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind == "O"
+
+
 def _with_numbers_unboxed(frame: Any) -> Any:
     """A view of the frame in which columns of Python numbers are floats."""
-    boxed = [place for place, dtype in enumerate(frame.dtypes) if pd.api.types.is_object_dtype(dtype)]
+    boxed = [place for place, dtype in enumerate(frame.dtypes) if _is_boxed(dtype)]
     if boxed:
         frame = frame.copy(deep=False)
     for place in boxed:
