@@ -72,7 +72,7 @@ class Covariate:
                 f"The model regresses out a covariate that it does not hold. Give it with {named('regress_out')}."
             )
         spec = self.name if self.given is None else self.given
-        return open_vector(spec, source, source.shape[0], named("regress_out"), read)
+        return open_vector(spec, source, source.shape[0], named("regress_out"), read, categories=True)
 
     def measured(self, values: Vector) -> "Covariate":
         """With the levels, or the centre and spread, of these values. Any would do; these keep the sums accurate."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from emstream.models.model import Model
-from emstream.options import FitOptions, ReadOptions, options_in
+from emstream.options import FitOptions, ReadOptions, options_in, selections
 from emstream.sources.remote import is_url, redact
 from emstream.sources.source import Source
 from emstream.version import VERSION
@@ -53,7 +53,7 @@ def _plain_option(value: object) -> object:
 
 def _plain_nested(value: object) -> object:
     if isinstance(value, Mapping):
-        return {str(key): _plain_nested(item) for key, item in value.items()}
+        return selections.recorded(value)
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [_plain_nested(item) for item in value]
     return _plain(value) if not isinstance(value, str) or is_url(value) else value
