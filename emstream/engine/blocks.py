@@ -53,4 +53,4 @@ def split(span: slice, size: int) -> Iterator[slice]:
 
 def split_evenly(length: int, most: int) -> Iterator[slice]:
     """Spans of at most `most`, with no short one left at the end."""
-    return split(slice(0, length), divide_up(length, divide_up(length, most)))
+    return split(slice(0, length), divide_up(length, divide_up(length, most)) if length else 1)

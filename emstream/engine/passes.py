@@ -6,16 +6,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, FileRows, Scratch, divide_up
+from emstream.engine import feature_tiles
 from emstream.engine.blocks import Blocks, split, split_evenly
 from emstream.engine.dataset import Dataset, NotFinite, Tile
 from emstream.engine.memory import Footprint
 from emstream.engine.sampling import gather
 from emstream.engine.statistics import Several, accumulate
 from emstream.errors import InputError
+from emstream.sources.decoding.files import Extent
 
 # A pure function of a tile. What it returns may live in the scratch, so callers fold or copy it at once.
-Kernel: TypeAlias = Callable[[Tile, Scratch], Any]
+# One that can read rows from a file by itself also has a method `from_file(rows: FileRows, scratch)`, which gives the
+# same result, or None if it takes the tile after all. In a pass by columns, the tile is a FeatureTile.
+Kernel: TypeAlias = Callable[[Any, Scratch], Any]
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,17 @@ class Pass:
     kernel: Kernel
     footprint: Footprint  # reading aside
     tile: int  # rows at a time, or columns
-    by_columns: bool = False  # then a tile is all rows of some columns, and the kernel has an `at(columns)` method
+    by_columns: bool = False  # then a tile is all rows of some columns
     batch: tuple[int, int] = (0, 1)  # (i, m): only every m-th block, from the i-th
 
     def blocks(self, dataset: Dataset) -> Blocks:
-        (n, p), storage = dataset.shape, dataset.source.storage
+        n, p = dataset.shape
+        storage = dataset.source.storage
         if self.by_columns:
-            chunk = storage.column_chunk if storage.column_chunk <= 4 * self.tile else 1
-            blocks = Blocks.aligned(p, chunk, self.tile, 8 * n, self.footprint.result)
+            whole_chunks = storage.by_feature or storage.column_chunk <= 4 * self.tile
+            chunk = storage.column_chunk if whole_chunks else 1
+            column_bytes = divide_up(n * dataset.row_bytes, p) if dataset.sparse else 8 * n
+            blocks = Blocks.aligned(p, chunk, self.tile, column_bytes, self.footprint.result)
         else:
             result = self.footprint.result // self.batch[1]
             blocks = Blocks.aligned(n, storage.row_chunk, self.tile, dataset.row_bytes, result)
@@ -40,11 +47,8 @@ class Pass:
 
     def full_footprint(self, dataset: Dataset) -> Footprint:
         slab = self.blocks(dataset).slab
-        if not self.by_columns:
-            return self.footprint + Footprint(worker=dataset.read_bytes(slab))
-        (n, p), kept = dataset.source.shape, dataset.kept
-        width = slab if kept is None else int(np.diff(kept[::slab], append=p).max())
-        return self.footprint + Footprint(worker=dataset.source.read_bytes(n, width) + 16 * n * width)
+        reading = feature_tiles.read_bytes(dataset, slab) if self.by_columns else dataset.read_bytes(slab)
+        return self.footprint + Footprint(worker=reading)
 
 
 @dataclass(frozen=True)
@@ -95,28 +99,62 @@ class _OverTiles:
     kernel: Kernel
     blocks: Blocks
 
-    def _results(self, block: slice, scratch: Scratch, by_columns: bool = False) -> Iterator[Any]:
+    def _of_rows(self, block: slice, scratch: Scratch) -> Iterator[Any]:
         dataset = self.dataset
         for span in split(block, self.blocks.slab):
-            if not by_columns:
-                ahead = min(span.stop + self.blocks.slab, dataset.shape[0])
-                dataset.source.prefetch(slice(span.stop, ahead))
-            slab = dataset.read_columns(span, scratch) if by_columns else dataset.read_rows(span, scratch)
+            ahead = min(span.stop + self.blocks.slab, dataset.shape[0])
+            dataset.source.prefetch(slice(span.stop, ahead))
+            if (extent := self._in_file(span)) is None:
+                results = self._of_slab(dataset.read_rows(span, scratch), scratch)
+            else:
+                results = self._of_file(extent, span, scratch)
             try:
-                with np.errstate(over="ignore", invalid="ignore", under="ignore"):  # kernels check what they return
-                    yield from self._of_slab(slab, span, scratch, by_columns)
+                with _unchecked_arithmetic():
+                    yield from results
             except NotFinite:
-                dataset.refuse_bad_cells(slab, *((0, span.start) if by_columns else (span.start, 0)))
+                dataset.refuse_bad_cells(dataset.read_rows(span, scratch), span.start)
                 raise InputError(NotFinite.OVERFLOW) from None
 
-    def _of_slab(self, slab: Tile, span: slice, scratch: Scratch, by_columns: bool) -> Iterator[Any]:
-        if by_columns:
-            yield self.kernel.at(span)(slab, scratch)  # type: ignore[attr-defined]
-            return
+    def _of_slab(self, slab: Tile, scratch: Scratch) -> Iterator[Any]:
         if slab.weights is not None and not slab.weights.all():
             slab = slab[np.flatnonzero(slab.weights)]
-        for rows in split_evenly(len(slab), self.blocks.tile) if len(slab) else ():
+        for rows in split_evenly(len(slab), self.blocks.tile):
             yield self.kernel(slab[rows], scratch)
+
+    def _in_file(self, span: slice) -> Extent | None:
+        """Where the rows lie, if the kernel can read them there."""
+        dataset = self.dataset
+        bare = dataset.as_stored and dataset.weights is None and dataset.labels is None
+        return dataset.source.locate(span) if bare and hasattr(self.kernel, "from_file") else None
+
+    def _of_file(self, extent: Extent, span: slice, scratch: Scratch) -> Iterator[Any]:
+        dataset, slab = self.dataset, None
+        for rows in split_evenly(span.stop - span.start, self.blocks.tile):
+            offset = extent.offset + rows.start * dataset.row_bytes
+            shape = (rows.stop - rows.start, dataset.shape[1])
+            unread = FileRows(extent.file.descriptor(), offset, shape, dataset.source.dtype)  # type: ignore[attr-defined]
+            result = self.kernel.from_file(unread, scratch)  # type: ignore[attr-defined]
+            if result is None:
+                slab = dataset.read_rows(span, scratch) if slab is None else slab
+                result = self.kernel(slab[rows], scratch)
+            yield result
+
+    def _of_features(self, block: slice, scratch: Scratch) -> Iterator[Any]:
+        dataset = self.dataset
+        for span in split(block, self.blocks.slab):
+            slab = feature_tiles.read_features(dataset, span, scratch)
+            try:
+                with _unchecked_arithmetic():
+                    for features in split_evenly(len(slab), self.blocks.tile):
+                        yield self.kernel(slab[features], scratch)
+            except NotFinite:
+                dataset.refuse_bad_cells(dataset.read_columns(span, scratch), 0, span.start)
+                raise InputError(NotFinite.OVERFLOW) from None
+
+
+def _unchecked_arithmetic() -> np.errstate:
+    """Kernels check what they return."""
+    return np.errstate(over="ignore", invalid="ignore", under="ignore")
 
 
 @dataclass(frozen=True)
@@ -127,7 +165,7 @@ class SummariseBlock(_OverTiles):
 
     def __call__(self, block: slice, scratch: Scratch) -> Any:
         total = None
-        for part in self._results(block, scratch, self.by_columns):
+        for part in self._of_features(block, scratch) if self.by_columns else self._of_rows(block, scratch):
             total = accumulate(total, part)
             del part  # or two tiles' statistics would be alive at once
         return total
@@ -142,7 +180,7 @@ class MapBlock(_OverTiles):
     def __call__(self, block: slice, scratch: Scratch) -> dict[str, Array]:
         arrays: dict[str, Array] = {}
         filled = 0
-        for part in self._results(block, scratch):
+        for part in self._of_rows(block, scratch):
             for name, dtype in self.dtypes.items():
                 values = part[name]
                 if name not in arrays:

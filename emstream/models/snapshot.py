@@ -1,82 +1,142 @@
-"""Kernels of the snapshot method (Sirovich 1987). A tile is all rows of some columns, so it centres itself exactly."""
+"""Kernels on the samples' side, as in the snapshot method (Sirovich 1987). They take blocks of features.
+
+With Z the (n, p) matrix of weighted rows in z, the Gram matrix G = Z Z' has the eigenvalues of Z' Z, and Z' u is a
+principal axis for each of its eigenvectors u. Both G and its products with vectors are sums over the features.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch
+from emstream.arrays import Array, Matrix, Scratch, is_sparse
 from emstream.engine.dataset import NotFinite, Tile
-from emstream.engine.statistics import Statistics, Sums
-from emstream.models.centring import centre_densely
-from emstream.models.moments import Moments
+from emstream.engine.feature_tiles import FeatureTile
+from emstream.models.compiled.fused import FusedRows, padded_basis
+from emstream.models.compiled.loading import enabled
+from emstream.models.feature_sums import FeatureSums, Pieces, centred, weights_of
+from emstream.models.moments import Moments, without_rounding
+from emstream.models.pca_e_step import PcaEStep, PcaStatistics
 from emstream.models.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces(Statistics, stored_as="Pieces"):
-    """Arrays that lie side by side along the features."""
-
-    arrays: tuple[Array, ...]
-
-    def copy(self) -> Self:
-        return self  # the arrays are never changed
-
-    def merge(self, other: Self) -> Self:
-        return replace(self, arrays=self.arrays + other.arrays)
-
-    def joined(self) -> Array:
-        return np.concatenate(self.arrays, axis=-1)
-
-
-@dataclass(frozen=True, eq=False)
-class GramSums(Sums, stored_as="GramSums"):
-    gram: Array  # (n, n): Z Z'
-    columns: Pieces  # rows: observed cells, their weight, mean, variance
-    occupied: Array  # (n,) observed cells in each row
-    occupied_weight: Array
-
-    def moments(self) -> Moments:
-        cells, count, mean, variance = self.columns.joined()
-        rows = self.occupied > 0
-        weight = (self.occupied_weight[rows] / self.occupied[rows]).sum()
-        return Moments(float(weight), count, mean, variance, cells < rows.sum())
-
-
-@dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The Gram matrix of the scaled rows Z or, given its eigenvectors, their combinations of those rows."""
+    """G itself, with the moments that it was centred and scaled by."""
 
     centred: bool
     standardize: bool
     feature_weight: Array | None
-    coefficients: Array | None = None  # (k, n)
+    constant: Array | None = None  # (p,) marks features that are known to vary only by rounding
 
-    def at(self, columns: slice) -> "Snapshot":
-        return self if self.feature_weight is None else replace(self, feature_weight=self.feature_weight[columns])
-
-    def __call__(self, tile: Tile, scratch: Scratch) -> GramSums | Pieces:
-        tile = tile.dense()
-        weights = np.ones(len(tile)) if tile.weights is None else tile.weights
-        shift = np.nan_to_num(np.fmax.reduce(tile.values, axis=0).astype(np.float64), posinf=0.0, neginf=0.0)
-        rows = centre_densely(tile, shift, scratch)
-        cells, observed = rows.cells, rows.observed
-        present = np.broadcast_to(True, cells.shape) if observed is None else observed & (weights > 0)[:, None]
-        count = np.full(len(shift), weights.sum()) if observed is None else weights @ observed
-        offset = weights @ cells / np.where(count > 0, count, 1.0)
-        cells -= offset if observed is None else offset * observed
-        cells *= np.sqrt(weights)[:, None]
-        variance = np.einsum("ij,ij->j", cells, cells) / np.where(count > 0, count, 1.0)
-        if not np.isfinite(variance).all():
-            raise NotFinite
-        moments = Moments(weights.sum(), count, shift + offset, variance, np.zeros(len(shift), bool))
-        scaling = Scaling.of(moments, self.centred, moments.scale if self.standardize else None, self.feature_weight)
+    def __call__(self, tile: FeatureTile, scratch: Scratch) -> FeatureSums:
+        cells, measures = centred(tile, scratch)
+        variance = without_rounding(measures.mean, measures.variance)
+        if self.constant is not None:
+            variance[self.constant[tile.features]] = 0.0
+        cells[variance == 0] = 0.0
+        moments = Moments(0.0, measures.count, measures.mean, variance, np.zeros(len(tile), bool))
+        weight = None if self.feature_weight is None else self.feature_weight[tile.features]
+        scaling = Scaling.of(moments, self.centred, moments.scale if self.standardize else None, weight)
         if not self.centred:
-            cells += np.outer(np.sqrt(weights) * present.any(axis=1), moments.mean)
-        cells *= scaling.widen(scaling.gain)
-        if self.coefficients is not None:
-            return Pieces((self.coefficients @ cells,))
-        in_row = (weights > 0) * (len(shift) if observed is None else present.sum(axis=1))
-        in_column = np.full(len(shift), np.count_nonzero(weights)) if observed is None else present.sum(axis=0)
-        columns = Pieces((np.stack([in_column, count, moments.mean, variance]),))
-        return GramSums(cells @ cells.T, columns, in_row, in_row * weights)
+            cells += np.outer(measures.mean, measures.occupied)
+        cells *= scaling.widen(scaling.gain)[:, None]
+        if tile.weights is not None:
+            cells *= np.sqrt(tile.weights)
+        return FeatureSums.of(tile, measures, cells.T @ cells)
+
+
+@dataclass(frozen=True, eq=False)
+class GramStep:
+    """basis Y' diag(gain^2) Y, for the features' rows Y = values - shift. A gap counts as the shift."""
+
+    shift: Array  # (p,), in the type of the products
+    gain: Array  # (p,)
+    basis: Array  # (b, n)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return GramStep, (self.shift, self.gain, self.basis)
+
+    @cached_property
+    def _padded_basis(self) -> Array:
+        return padded_basis(self.basis)
+
+    @cached_property
+    def _of_rows(self) -> PcaEStep:
+        return PcaEStep(np.zeros(self.basis.shape[1], self.shift.dtype), self.basis)
+
+    def __call__(self, tile: FeatureTile, scratch: Scratch) -> PcaStatistics:
+        """A sparse tile keeps its shift, which the caller removes by centring the basis and the image."""
+        shift, weights = self.shift[tile.features], self.gain[tile.features] ** 2
+        if is_sparse(tile.values):
+            return self._of_rows(Tile(_filled(tile.values, shift), weights), scratch)
+        if _suits_c(tile, shift):
+            image, _ = _fused(tile, shift, weights, scratch).multiply(self._padded_basis)
+        else:
+            cells = _shifted(tile, shift)
+            image = ((self.basis @ cells.T) * weights.astype(shift.dtype)) @ cells
+        if np.isfinite(image).all():
+            return PcaStatistics(image)
+        if self.shift.dtype == np.float64:
+            raise NotFinite
+        return replace(self, shift=self.shift.astype(np.float64), basis=self.basis.astype(np.float64))(tile, scratch)
+
+
+@dataclass(frozen=True, eq=False)
+class AxesStep:
+    """coefficients Z: the combinations of the samples that are the principal axes, before they are normalised."""
+
+    scaling: Scaling
+    coefficients: Array  # (b, n), in the type of the products
+
+    def __call__(self, tile: FeatureTile, scratch: Scratch) -> Pieces:
+        real = self.coefficients.dtype
+        coefficients = (self.coefficients * np.sqrt(weights_of(tile))).astype(real)
+        mean = self.scaling.moments.mean[tile.features]
+        shift = mean.astype(real)
+        if is_sparse(tile.values):
+            combined = _filled(tile.values, shift) @ coefficients.T.astype(np.float64)
+            shift = np.zeros_like(shift)
+        elif _suits_c(tile, shift):
+            combined = _fused(tile, shift, None, scratch).project(padded_basis(coefficients))
+        else:
+            combined = _shifted(tile, shift) @ coefficients.T
+        offset = shift - mean if self.scaling.centred else shift
+        axes = combined.T + np.outer(coefficients.sum(axis=1, dtype=np.float64), offset)
+        return Pieces((axes * self._gain[tile.features],))
+
+    @cached_property
+    def _gain(self) -> Array:
+        return varying_gain(self.scaling)
+
+
+def varying_gain(scaling: Scaling) -> Array:
+    """For all columns, with zero for the features that add nothing."""
+    return scaling.widen(np.where(scaling.variance > 0, scaling.gain, 0.0))
+
+
+def _suits_c(tile: FeatureTile, shift: Array) -> bool:
+    values = tile.values
+    return enabled() and values.strides[1] == values.itemsize and np.can_cast(values.dtype, shift.dtype)
+
+
+def _fused(tile: FeatureTile, shift: Array, weights: Array | None, scratch: Scratch) -> FusedRows:
+    zeros = np.zeros(tile.samples, shift.dtype)
+    if tile.tables is None:
+        return FusedRows(tile.values, zeros, weights, scratch, row_shift=shift)
+    tables = np.nan_to_num(tile.tables - shift[:, None], posinf=0.0, neginf=0.0).astype(shift.dtype)
+    return FusedRows(tile.values, zeros, weights, scratch, tables=tables)
+
+
+def _shifted(tile: FeatureTile, shift: Array) -> Array:
+    cells: Array = np.subtract(tile.dense(), shift[:, None], dtype=shift.dtype)
+    np.copyto(cells, 0.0, where=np.isnan(cells))
+    return cells
+
+
+def _filled(matrix: Matrix, shift: Array) -> Matrix:
+    """With each gap set to its feature's shift."""
+    if not (is_gap := np.isnan(matrix.data)).any():
+        return matrix
+    filled = np.where(is_gap, np.repeat(shift, np.diff(matrix.indptr)), matrix.data)
+    return type(matrix)((filled, matrix.indices, matrix.indptr), matrix.shape)

@@ -12,12 +12,21 @@ from emstream.errors import InputError
 from emstream.options import FitOptions, named
 from emstream.solvers.classes import Pooling
 from emstream.solvers.em.passes import e_step_footprint, e_step_tile
-from emstream.solvers.online.stages import OnlineStart, online_width
-from emstream.solvers.pca.direct import GramMatrix
-from emstream.solvers.pca.passes import basis_width, history_length, pca_e_step_pass
+from emstream.solvers.footprints import item_size
+from emstream.solvers.online.sketch import online_width
+from emstream.solvers.online.start import OnlineStart
+from emstream.solvers.pca.gram import GramMatrix, GramStart
+from emstream.solvers.pca.passes import (
+    basis_width,
+    gram_history,
+    gram_step_pass,
+    gram_width,
+    history_length,
+    pca_e_step_pass,
+)
 from emstream.solvers.problem import Problem
 from emstream.solvers.start import BatchStart, first_width, steady_width
-from emstream.sources.source import FAST_CODEC
+from emstream.sources.source import FAST_CODEC, IN_MEMORY
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
 _DENSE_FLOPS, _SPARSE_FLOPS, _LAPACK_FLOPS = 1e11, 8e9, 1e10
@@ -25,6 +34,7 @@ _CENTRING_CELLS = 3e9
 _EXACT_CELLS = 2**23  # up to this size, float64 costs nothing that a user would notice
 _ALWAYS_WHOLE = 256  # features up to which the covariance is chosen whatever the costs
 _SHARE_GUESS = 26
+_BEYOND_RAM = 24 * 2**30  # bytes of a store that is unlikely to stay in the page cache from pass to pass
 
 
 @dataclass(frozen=True)
@@ -42,10 +52,13 @@ class Plan:
     memory_cap: int
 
 
-def pose(dataset: Dataset, options: FitOptions, budget: Budget, lenient: bool = False) -> Problem:
-    """The problem, with its solver chosen. `options` holds no arrays."""
-    (n, p), source = dataset.shape, dataset.source
-    single = np.can_cast(source.dtype, np.float32) or (source.storage.sparse and source.dtype.kind in "iu")
+def pose(
+    dataset: Dataset, options: FitOptions, budget: Budget, lenient: bool = False, by_rows: bool = False
+) -> Problem:
+    """The problem, with its solver chosen. `options` holds no arrays. `by_rows` rules out Lanczos over the features."""
+    n, p = dataset.shape
+    source = dataset.source
+    fits_single = np.can_cast(source.dtype, np.float32) or (source.storage.sparse and source.dtype.kind in "iu")
     problem = Problem(
         options,
         (n, p),
@@ -53,18 +66,46 @@ def pose(dataset: Dataset, options: FitOptions, budget: Budget, lenient: bool = 
         options.solver,
         budget.allowance,
         dataset.row_bytes,
-        sparse=source.storage.sparse,
-        single=bool(single) and n * p > _EXACT_CELLS,
-        least_width=32 if source.storage.read_cost > FAST_CODEC and not source.storage.sparse else 16,
+        sparse=dataset.sparse,
+        single=bool(fits_single) and n * p > _EXACT_CELLS,
+        least_width=32 if _reads_are_slow(dataset) else 16,
         lenient=lenient,
     )
     problem = replace(problem, single=problem.single_suffices(1.0))
-    if options.solver == "snapshot" and options.normalize_total is not None:
+    if options.solver == "snapshot" and not dataset.by_columns:
         raise InputError(
-            f"{named('solver', 'snapshot')} reads columns, but {named('normalize_total')} needs whole rows. "
-            f"Use {named('solver', 'auto')}."
+            f"{named('solver', 'snapshot')} reads columns, but a step of the preparation, such as "
+            f"{named('normalize_total')}, needs whole rows. Use {named('solver', 'auto')}."
         )
-    return replace(problem, solver=_cheapest_solver(problem, dataset)) if options.solver == "auto" else problem
+    if options.solver not in ("auto", "accelerated"):
+        return problem
+    accelerated = replace(problem, solver="accelerated")
+    if not by_rows and _suits_features(problem, dataset):
+        over_features = replace(accelerated, by_features=True)
+        if _peak(over_features, dataset) <= problem.allowance:
+            accelerated = over_features
+    return accelerated if options.solver == "accelerated" or problem.mixture else _cheapest(accelerated, dataset)
+
+
+def _reads_are_slow(dataset: Dataset) -> bool:
+    """Then a wider basis pays, since it saves a pass."""
+    cost = dataset.source.storage.read_cost
+    beyond_ram = cost > IN_MEMORY and dataset.shape[0] * dataset.row_bytes > _BEYOND_RAM
+    return not dataset.sparse and (cost > FAST_CODEC or beyond_ram)
+
+
+def _suits_features(problem: Problem, dataset: Dataset) -> bool:
+    """Whether passes over blocks of features can make this fit, and are the better way through its store."""
+    n, p = problem.shape
+    source = dataset.source
+    possible = dataset.by_columns and dataset.labels is None and problem.options.model.spectral and problem.k > 0
+    return possible and source.storage.by_feature and (p >= n or source.genotypes or _rows_need_copy(problem, dataset))
+
+
+def _rows_need_copy(problem: Problem, dataset: Dataset) -> bool:
+    source = dataset.source
+    rows = min(source.storage.row_chunk, source.shape[0])
+    return source.read_bytes(rows, source.shape[1]) > problem.allowance // 2
 
 
 def _first_k(options: FitOptions, n: int, p: int, lenient: bool) -> int:
@@ -87,37 +128,43 @@ def _first_k(options: FitOptions, n: int, p: int, lenient: bool) -> int:
     return int(options.k)
 
 
-def _cheapest_solver(problem: Problem, dataset: Dataset) -> str:
-    """The fastest that fits the allowance, or else the smallest."""
-    if problem.mixture:
-        return "accelerated"
-    seconds = _costs(problem, dataset)
-    peaks = {}
-    for solver in seconds:
-        request = main_pass(replace(problem, solver=solver))
-        peaks[solver] = request.full_footprint(dataset).peak(1, len(request.blocks(dataset)))
-    fitting = [solver for solver in seconds if peaks[solver] <= problem.allowance]
-    return min(fitting, key=seconds.__getitem__) if fitting else min(peaks, key=peaks.__getitem__)
+def _peak(problem: Problem, dataset: Dataset) -> int:
+    request = main_pass(problem)
+    return request.full_footprint(dataset).peak(1, len(request.blocks(dataset)))
+
+
+def _cheapest(accelerated: Problem, dataset: Dataset) -> Problem:
+    """The problem with the fastest solver that fits the allowance, or else with the smallest."""
+    seconds = _costs(accelerated, dataset)
+    problems = {solver: replace(accelerated, solver=solver, by_features=False) for solver in seconds}
+    problems["accelerated"] = accelerated
+    peaks = {solver: _peak(problem, dataset) for solver, problem in problems.items()}
+    fitting = [solver for solver in seconds if peaks[solver] <= accelerated.allowance]
+    return problems[min(fitting, key=seconds.__getitem__) if fitting else min(peaks, key=peaks.__getitem__)]
 
 
 def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
-    """Rough seconds on one core. Serial steps count double, as a second core would not help them."""
-    (n, p), storage, options = problem.shape, dataset.source.storage, problem.options
-    dense = _DENSE_FLOPS / (1 if problem.single else 2)
+    """Rough seconds on one core for each solver that can do. Serial steps count double, as no second core helps."""
+    n, p = problem.shape
+    storage, share = dataset.source.storage, problem.options.share
+    dense = _DENSE_FLOPS if problem.single else _DENSE_FLOPS / 2
     read = n * problem.row_bytes / 2**30 * storage.read_cost
-    width = basis_width(problem, problem.k if options.share is None else min(n, p) // 8)
-    product = 4 * width * (n * p / dense if storage.nonzeros is None else storage.nonzeros / _SPARSE_FLOPS)
-    step = 2 * (60 * p * width**2 / (_DENSE_FLOPS / 2) + 64 * width**3 / _LAPACK_FLOPS)
-    passes = (6 if problem.isotropic else 40) * (1 if options.share is None else 2)
-    seconds = {
-        "accelerated": passes * (read + product + step),
-        "covariance": 0.0
-        if p <= _ALWAYS_WHOLE
-        else read + n * p / _CENTRING_CELLS + n * p**2 / dense + 2 * p**3 / _LAPACK_FLOPS,
-    }
-    by_columns = storage.column_chunk <= max(p // 8, 1) or n * problem.row_bytes < 2**24
-    whole_rows = options.normalize_total is not None or dataset.labels is not None
-    if n < p and by_columns and problem.isotropic and not (storage.sparse or whole_rows):
+    width = basis_width(problem, problem.k if share is None else min(n, p) // 8)
+    product = 4 * width * ((storage.nonzeros or 0) / _SPARSE_FLOPS if problem.sparse else n * p / dense)
+    side = n if problem.by_features else p
+    step = 2 * (60 * side * width**2 / (_DENSE_FLOPS / 2) + 64 * width**3 / _LAPACK_FLOPS)
+    passes = 6 if problem.isotropic else 40
+    if problem.by_features:
+        passes = 10  # there is no sample to start from
+    if share is not None:
+        passes *= 2
+    seconds = {"accelerated": passes * (read + product + step)}
+    if not (problem.by_features and _rows_need_copy(problem, dataset)):
+        whole = read + n * p / _CENTRING_CELLS + n * p**2 / dense + 2 * p**3 / _LAPACK_FLOPS
+        seconds["covariance"] = 0.0 if p <= _ALWAYS_WHOLE else whole
+    narrow_chunks = storage.column_chunk <= max(p // 8, 1) or n * problem.row_bytes < 2**24
+    by_columns = narrow_chunks and dataset.by_columns and dataset.labels is None
+    if n < p and by_columns and problem.isotropic and not storage.sparse:
         gram = n**2 * p / (_DENSE_FLOPS / 2) + 2 * n**3 / _LAPACK_FLOPS
         seconds["snapshot"] = 2 * (read + 4 * n * p / _CENTRING_CELLS) + gram
     return seconds
@@ -126,6 +173,8 @@ def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
 def first_stage(problem: Problem, classes: int = 0) -> Stage:
     if classes:
         return Pooling(classes)
+    if problem.by_features:
+        return GramStart()
     starts: dict[str, Stage] = {"snapshot": GramMatrix(), "online": OnlineStart()}
     return starts.get(problem.solver, BatchStart())
 
@@ -144,6 +193,9 @@ def main_pass(problem: Problem) -> Pass:
     """A pass of the size that this solver makes on complete data."""
     if problem.solver == "snapshot":
         return GramMatrix().request(problem)
+    if problem.by_features:
+        width = gram_width(problem, problem.k)
+        return gram_step_pass(problem, _never_run, width, gram_history(problem, width), item_size(problem))
     if problem.mixture or (not problem.isotropic and problem.solver != "covariance"):
         return _likelihood_pass(problem, gaps=False)
     width = online_width(problem) if problem.solver == "online" else steady_width(problem)
@@ -156,10 +208,12 @@ def main_pass(problem: Problem) -> Pass:
 
 def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, classes: int = 0) -> Plan:
     """Refuses a job that cannot fit."""
-    request, with_gaps = main_pass(problem), _likelihood_pass(problem, gaps=True)
+    request = main_pass(problem)
+    with_gaps = request if problem.by_features else _likelihood_pass(problem, gaps=True)  # gaps get a new plan
     if classes > 1:
         request, with_gaps = side_by_side([request] * classes), side_by_side([with_gaps] * classes)
-    blocks, footprint = request.blocks(dataset), request.full_footprint(dataset)
+    blocks = request.blocks(dataset)
+    footprint = request.full_footprint(dataset)
     threads = budget.threads_for(footprint, threads, len(blocks))
     peak = budget.peak(footprint, threads, len(blocks))
     if isinstance(on_sample := first_stage(problem).request(problem), OnSample):
@@ -170,7 +224,7 @@ def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, class
     ]
     return Plan(
         solver=problem.solver,
-        precision="float32" if problem.single and not problem.mixture and not request.by_columns else "float64",
+        precision="float32" if problem.single and not problem.mixture and problem.solver != "snapshot" else "float64",
         basis_width=steady_width(problem) if problem.solver in ("accelerated", "em") else 0,
         tile=blocks.tile,
         block=min(blocks.size, blocks.length),

@@ -104,13 +104,13 @@ class FirstPass(Stage, stored_as="FirstPass"):
         scaling, moments = covariance.scaling, covariance.scaling.moments
         if not self.repeated and self._shift_was_far(moments):
             return replace(self, shift=moments.shift().astype(self.shift.dtype), repeated=True)
+        if problem.mixture:
+            return MixtureStart(scaling)
         k = problem.k_in(scaling)
         from_covariance = self.probes is None and scaling.complete
         needs_em = not (problem.has_closed_form(scaling) or from_covariance)
         if needs_em and (init := given_start(problem, scaling)) is not None:
             return BatchEM.begin(problem, scaling, init)
-        if problem.mixture:
-            return MixtureStart(scaling)
         if k == 0:
             return conclude(problem, scaling, Spectrum(np.empty(0), np.empty((0, scaling.size)), np.empty(0), True))
         if self.probes is None:

@@ -59,6 +59,11 @@ class FusedRows:
         """Z basis', times each row's weight, for a `padded_basis`."""
         return self._sweep(basis)
 
+    def project_finding_gaps(self, basis: Array) -> tuple[Array, Mask | None]:
+        """The same, and the mask of the observed cells if any is missing."""
+        words = self._room_for_mask()
+        return self._sweep(basis, mask=words), self._gaps(words)
+
     def multiply(self, basis: Array, measure: bool = False) -> tuple[Array, ColumnSums | None]:
         """basis Z' Z with weighted rows, and the column sums if they are wanted."""
         image = self._room(len(basis), "compiled.combinations")
@@ -106,10 +111,18 @@ class FusedRows:
         """For the sums, and for the words of the mask if there can be gaps."""
         if not measure:
             return None, None
-        sums = self._room(3, "compiled.sums")
+        return self._room(3, "compiled.sums"), self._room_for_mask()
+
+    def _room_for_mask(self) -> Array | None:
         if self.values.dtype.kind != "f":
-            return sums, None
-        return sums, Mask.blank((self.values.shape[0], sums.shape[1]), self.scratch).words
+            return None
+        return Mask.blank((self.values.shape[0], padded(len(self.shift), self._kernels.BAND_UNIT)), self.scratch).words
+
+    def _gaps(self, words: Array | None) -> Mask | None:
+        if words is None:
+            return None
+        mask = Mask(self.values.shape[0], words[:, : len(self.shift)])
+        return None if mask.is_full() else mask
 
     def _column_sums(self, measured: Array | None, words: Array | None) -> ColumnSums | None:
         if measured is None:
@@ -118,8 +131,7 @@ class FusedRows:
         weights = self.weights
         sums, squares, sizes = measured[:, :p]
         faint = faint_columns(squares, lambda columns: sizes[columns] > 0)
-        mask = None if words is None else Mask(rows, words[:, :p])
-        if mask is None or mask.is_full():
+        if (mask := self._gaps(words)) is None:
             return ColumnSums(rows, rows if weights is None else weights.sum(), sums, squares, faint=faint)
         occupied = mask.occupied_rows()
         rows = int(occupied.sum())
