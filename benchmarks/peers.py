@@ -115,6 +115,16 @@ def svd_compressed(data: Any, k: int) -> tuple[Array, Array]:
     return singular**2 / (len(data) - 1), vectors
 
 
+def svd_lowrank(job: Job) -> Report:
+    """PyTorch is no dependency, so this runs only where it happens to be installed."""
+    torch = import_module("torch")
+    data = torch.from_numpy(h5py.File(job.path)[DATASET][...])
+    data -= data.mean(dim=0)
+    torch.manual_seed(0)
+    _, singular, vectors = torch.svd_lowrank(data, q=32, niter=4)
+    return job.save(singular[: job.k].numpy() ** 2 / (len(data) - 1), vectors.T[: job.k].numpy(), passes=1)
+
+
 def ppca_rs(job: Job, clusters: int = 1) -> Report:
     """Times two EM iterations on rows spread over the file. Their cost per row does not depend on how many."""
     ppca = import_module("ppca_rs")  # its type stubs are out of date
@@ -172,6 +182,7 @@ PEERS: dict[str, Callable[[Job], Report]] = {
     "IncrementalPCA": incremental_pca,
     "dask-ml PCA": partial(on_dask_threads, fit=dask_ml_pca),
     "dask svd_compressed": partial(on_dask_threads, fit=svd_compressed),
+    "torch.svd_lowrank": svd_lowrank,
     "ppca-rs": ppca_rs,
     "ppca-rs mixture": partial(ppca_rs, clusters=CLUSTERS),
 }

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from importlib.util import find_spec
 
 from benchmarks.commands import MODEL, Command, emstream, execute, peer
 from benchmarks.harness import SINE_TOLERANCE, Bench
@@ -11,7 +12,8 @@ from benchmarks.peers import SGEMM_SIDE
 from benchmarks.results import Run
 
 RECIPES = (HEADLINE, GROWN)
-LIBRARIES = ("scikit-learn", "dask", "dask-ml")
+_HAS_TORCH = find_spec("torch") is not None
+LIBRARIES = ("scikit-learn", "dask", "dask-ml", *(["torch"] if _HAS_TORCH else []))
 
 _BASIS_WIDTH = 16  # k = 10 and six spare columns
 _PEERS = ("scikit-learn arpack", "scikit-learn randomized", "IncrementalPCA", "dask-ml PCA", "dask svd_compressed")
@@ -25,17 +27,18 @@ def run(bench: Bench) -> None:
 
 
 def _against_peers(bench: Bench, data: Data) -> None:
+    peers = (*_PEERS, "torch.svd_lowrank") if _HAS_TORCH else _PEERS
     ours, uncompiled, online, arpack, randomized, incremental, *_, sgemm = bench.measure(
         f"{data.shape}, k = 10",
         emstream(data),
         emstream(data, label="emstream, NumPy kernels", compiled=False),
         emstream(data, "--solver", "online", "--max-passes", 1, label="emstream, one pass"),
-        *(peer(name, data) for name in (*_PEERS, "sgemm")),
+        *(peer(name, data) for name in (*peers, "sgemm")),
     )
-    bench.target("speed-up over arpack", arpack.seconds / ours.seconds_to_converge, "at least", 4)
+    bench.target("speed-up over arpack", arpack.seconds / ours.seconds_to_converge, "at least", 6)
     bench.target("speed-up over randomized", randomized.seconds / ours.seconds_to_converge, "at least", 4)
     bench.target("passes", ours.passes_to_converge, "at most", 5)
-    bench.target("peak MB", ours.megabytes, "at most", 200)
+    bench.target("peak MB", ours.megabytes, "at most", 120)
     bench.accuracy_target("default fit", ours)
     bench.target("default fit: subspace sine", ours.sine, "at most", SINE_TOLERANCE)
     bench.target("speed-up from the compiled kernels", uncompiled.seconds / ours.seconds, "at least", 1.3)

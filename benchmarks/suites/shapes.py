@@ -1,10 +1,11 @@
 """Tall, small and wide data and a large k, against scikit-learn's fastest solver that is as accurate."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from benchmarks.commands import LIMIT_SECONDS, emstream, peer
+from benchmarks.commands import LIMIT_SECONDS, MODEL, Command, emstream, peer
 from benchmarks.harness import Bench, as_accurate
 from benchmarks.inputs.folder import Data
 from benchmarks.inputs.recipes import BYTES, HEADLINE, TALL, WIDE
@@ -20,8 +21,21 @@ _FOR_WIDE = ("arpack", "randomized", "full")
 def run(bench: Bench) -> None:
     _race(bench, bench.data(TALL), 10, _FOR_TALL)
     _race(bench, bench.data(BYTES), 50, _FOR_TALL)
+    _in_memory(bench, bench.data(BYTES), 50)
     _race(bench, bench.data(WIDE), 10, _FOR_WIDE)
     _race(bench, bench.data(HEADLINE), 100, _FOR_TALL)
+
+
+def _in_memory(bench: Bench, data: Data, k: int) -> None:
+    program = (sys.executable, "-m", "benchmarks.in_memory_fit")
+    workload = f"{data.shape} as float32 in memory, k = {k}"
+    ours, theirs = bench.measure(
+        workload,
+        Command("emstream.PCA", "emstream", data, (*program, "emstream", data.path, k, MODEL)),
+        Command("scikit-learn PCA", "peer", data, (*program, "sklearn.decomposition", data.path, k, MODEL)),
+    )
+    bench.target(f"{workload}: fit / scikit-learn's", ours.pass_seconds / theirs.pass_seconds, "at most", 1)
+    bench.note("In memory, the column of seconds per pass holds the time of one call of `fit`.")
 
 
 def _race(bench: Bench, data: Data, k: int, solvers: Sequence[str]) -> None:
