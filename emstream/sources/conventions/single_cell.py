@@ -15,7 +15,7 @@ from emstream.sources.conventions.reading import Labels, Reading
 from emstream.sources.conventions.sparse_groups import SparseGroup
 from emstream.sources.conventions.stored_vectors import Kept, find_vector
 from emstream.sources.grid import Grid
-from emstream.sources.layout import Coordinate, Layout
+from emstream.sources.layout import Coordinate, Layout, Origin
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import counted, listed, printable
@@ -143,7 +143,12 @@ class TenX(SparseGroup):
         return Labels(self._of_kept(values) if axis else values, attrs)
 
     def layout(self, bare: Layout) -> Layout:
-        return _with_gene_ids(super().layout(bare), self.store, self._gene_ids, self.kept_features)
+        layout = _with_gene_ids(super().layout(bare), self.store, self._gene_ids, self.kept_features)
+        if self.kept_features is None or bare.sample_axes != (0,):
+            return layout
+        names = super().labels(1, self.dimensions()[1]).values
+        stored = Axis(layout.axes[1].name, len(self.kept_features), None if names is None else names[:])
+        return replace(layout, feature_origin=Origin((stored,), (np.flatnonzero(self.kept_features),)))
 
     def metadata(self, layout: Layout) -> Metadata:
         features = join(self.node.path, "features")

@@ -42,9 +42,8 @@ class StoredSource(Source):
         self._plain = self._cells.as_grid()
         self.shape = self._cells.shape
         self.dtype = self._cells.dtype
-        self.storage = self._cells.storage
+        self.storage = replace(self._cells.storage, by_feature=self._transposed is not None)
         self.genotypes = self._calls is not None
-        self.kept_columns = reading.kept_features if bare.sample_axes == (0,) else None
         self.notices = tuple(dict.fromkeys([*reading.decoding_notices(cells, 1 / n_parts), *reading.notices()]))
         self.paths = tuple(store.files())
         self._layout: Handle[Layout] = Handle()
