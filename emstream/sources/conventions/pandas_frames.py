@@ -1,6 +1,8 @@
 """Data frames that pandas writes to HDF5, in its "fixed" and "table" formats. Nothing is unpickled."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,11 +15,13 @@ from emstream.sources.conventions.plain_pickles import plain_value
 from emstream.sources.conventions.reading import Labels, Reading
 from emstream.sources.conventions.stored_vectors import Categories, Times, Values, as_text, find_vector
 from emstream.sources.grid import Grid, box_shape
-from emstream.sources.layout import Axis, Box, Labelled
+from emstream.sources.layout import Axis, Box, Labelled, Layout
 from emstream.sources.notices import set_aside_notices
+from emstream.sources.objects.label_values import as_coordinates
 from emstream.sources.objects.values import Levels
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
+from emstream.sources.times import TIME_ZONE
 from emstream.text import listed
 
 _NOT_NUMBERS = ("datetime", "timedelta", "category")  # stored as integers all the same
@@ -90,7 +94,17 @@ class Frame(Reading):
         if labels is None or index is None:
             return Labels()
         zone = self._time_zone(index)
-        return Labels(_of_kind(labels, kind), {"time_zone": zone} if zone else {})
+        return Labels(_of_kind(labels, kind), {TIME_ZONE: zone} if zone else {})
+
+    def layout(self, bare: Layout) -> Layout:
+        """The levels of a row index also come one by one, each with its own type."""
+        layout = super().layout(bare)
+        with suppress(InputError):
+            if bare.sample_axes == (0,) and (levels := self._row_levels()):
+                names = self._level_names or [self._level_name(number) for number in range(len(levels))]
+                axes = [Axis(name, len(level), level) for name, level in zip(names, levels, strict=True)]
+                return replace(layout, sample_coordinates=as_coordinates(axes, layout.axes[0].name))
+        return layout
 
     def companion(self, name: str) -> Vector | None:
         for block in self._blocks:
@@ -119,6 +133,10 @@ class Frame(Reading):
         if named:
             return named[1]
         return "UTC" if "timezone" in stored or "tzutc" in stored else None
+
+    def _level_name(self, number: int) -> str:
+        name = self.store.array(self.node.path, f"axis1_level{number}").text("name")
+        return "" if name == "N." else name  # a pickled None
 
     def _row_levels(self) -> list[Vector]:
         """The levels of the row index, if it has several."""
@@ -182,7 +200,7 @@ class Frame(Reading):
 
     def _levels(self, key: str) -> list[Vector]:
         return [
-            Categories(self._stored(f"{key}_label{n}"), self._stored(f"{key}_level{n}"), self.title)
+            Categories(self._stored(f"{key}_label{n}"), self._stored(f"{key}_level{n}"), self.title, typed=True)
             for n in range(int(self.node.attrs[f"{key}_nlevels"]))
         ]
 

@@ -73,9 +73,10 @@ class Values(LazyVector):
 
 
 class Categories(LazyVector):
-    """Codes as their names. A missing value is the empty string."""
+    """Codes as their names. A missing value is the empty string, unless `typed` names are numbers or times."""
 
-    def __init__(self, codes: Vector, names: Vector, title: str) -> None:
+    def __init__(self, codes: Vector, names: Vector, title: str, typed: bool = False) -> None:
+        self._typed = typed
         self._codes = codes
         self._names = names
         self._title = title
@@ -91,7 +92,11 @@ class Categories(LazyVector):
         first, last = (int(known.min()), int(known.max())) if known.size else (0, -1)
         if last >= len(self._names):
             raise InputError(f"{self._title} is corrupt: it has a code without a category. Write it again.")
-        names = np.append(as_text(self._names[first : last + 1]), "")
+        names = self._names[first : last + 1]
+        if not self._typed or names.dtype.kind not in "biufMm":
+            names = np.append(as_text(names), "")
+        elif known.size < codes.size:
+            names = np.append(names, np.array("NaT", names.dtype) if names.dtype.kind in "Mm" else np.nan)
         return names[np.where(codes < 0, -1, codes - first)]
 
 
