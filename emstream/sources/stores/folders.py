@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from http import HTTPStatus
 from itertools import chain
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -29,6 +29,7 @@ METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 _ABSENT_KEY = ".emstream-absent"
+_LISTED_BY_PREFIX = ("s3://", "s3a://", "gs://", "gcs://")
 _LOCAL_THREADS = 16
 _REMOTE_THREADS = 32
 _CALLS_AT_ONCE = 2048
@@ -64,7 +65,16 @@ class Folder(ABC):
 
     def keys(self, prefix: str) -> Iterator[str]:
         """Every key under `prefix`, as `get` takes it."""
-        return (key for key, _ in self.objects(prefix))
+        return (self.relative(key) for key, _ in self.objects(prefix))
+
+    def objects_in_parts(self, prefix: str, starts: Sequence[str], others: Sequence[str]) -> Listing:
+        """The same as `objects`, given that each name under `prefix` has one of the `starts` or is among the `others`.
+        A bucket lists the parts side by side."""
+        return self.objects(prefix)
+
+    def relative(self, listed_key: str) -> str:
+        """A key of a listing, as `get` takes it."""
+        return listed_key
 
     def above(self) -> "tuple[Folder, str] | None":
         """The folder that holds this one, if that is a Zarr group, and this one's name in it."""
@@ -262,8 +272,24 @@ class RemoteFolder(Folder):
         found = self._remote.child(prefix).call(lambda system, path: system.find(path, detail=True))
         return ((key, version_of(info)) for key, info in found.items())
 
-    def keys(self, prefix: str) -> Iterator[str]:
-        return (key.removeprefix(self._root).lstrip("/") for key, _ in self.objects(prefix))
+    def objects_in_parts(self, prefix: str, starts: Sequence[str], others: Sequence[str]) -> Listing:
+        if not self.name.startswith(_LISTED_BY_PREFIX):
+            yield from self.objects(prefix)
+            return
+        for found in self.each(partial(self._starting_with, prefix), starts):
+            yield from found
+        keys = [posixpath.join(prefix, name) for name in others]
+        for key, version in zip(keys, self.each(self.version, keys), strict=True):
+            if version is not None:
+                yield posixpath.join(self._root, key), version
+
+    def relative(self, listed_key: str) -> str:
+        return listed_key.removeprefix(self._root).lstrip("/")
+
+    def _starting_with(self, prefix: str, start: str) -> list[tuple[str, object]]:
+        folder, name = posixpath.split(posixpath.join(prefix, start))
+        found = self._remote.child(folder).call(lambda system, path: system.find(path, prefix=name, detail=True))
+        return [(key, version_of(info)) for key, info in found.items()]
 
     def above(self) -> tuple[Folder, str] | None:
         parent = self._remote.parent()

@@ -1,19 +1,29 @@
-"""Counting the chunks of a Zarr array that were never written: by listing, by asking, and inside shards."""
+"""What a Zarr array has stored: a fingerprint of its objects, and a count of the chunks that were never written."""
 
 import math
 import re
-from typing import Any
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emstream.sources.decoding.chunked import Index, chunk_counts
+from emstream.sources.grid import digest
 from emstream.sources.read_costs import REMOTE
-from emstream.sources.stores.folders import Folder
+from emstream.sources.stores.folders import Folder, Listing
 from emstream.sources.stores.formats.zarr.encoding import NOT_STORED, Sharding
 from emstream.sources.stores.store import absent_chunks, join
 
 _ASKED_LOCALLY = 4096  # objects; of more, so many give an estimate
 _ASKED_REMOTELY = 256
+_LONG_LISTING = 2000  # objects: several requests
+_NOT_CHUNKS = ("zarr.json", ".zarray", ".zattrs")
+
+
+class Listed(NamedTuple):
+    fingerprint: str
+    when: float
 
 
 class Census:
@@ -24,6 +34,7 @@ class Census:
         self._path = path
         self._array = array
         self._sharding = sharding
+        self.just_listed: Listed | None = None
         self._tile = sharding.chunk if sharding else array.shards or array.chunks
         self._chunks = chunk_counts(array.shape, self._tile)
         self._objects = chunk_counts(array.shape, sharding.shard) if sharding else self._chunks
@@ -41,13 +52,36 @@ class Census:
         asked = sum(math.prod(self._extent(place)) for place in places)
         return absent_chunks(title, round(expected * stored / asked), expected, fill, exact=asked == expected)
 
+    def fingerprint(self) -> str:
+        return _digest(self._listing())
+
     def _count_listed(self) -> int:
         """Neither stray files nor chunks beyond an array that has shrunk count."""
         first = self._key((0,) * len(self._objects))
-        start = first[: len(first) - 2 * len(self._objects) + 1]
+        start = self._before_axis(first, 0)
         pattern = re.compile(re.escape(start) + first[len(start) :].replace(".", r"\.").replace("0", r"(\d+)"))
-        matches = filter(None, map(pattern.fullmatch, self._folder.keys(self._path)))
+        matches = filter(None, map(pattern.fullmatch, self._keys()))
         return sum(all(map(int.__lt__, map(int, match.groups()), self._objects)) for match in matches)
+
+    def _keys(self) -> Iterable[str]:
+        """A bucket gives versions with its keys, so a long listing of it is digested on the way."""
+        if self._folder.read_cost < REMOTE or math.prod(self._objects) < _LONG_LISTING:
+            return self._folder.keys(self._path)
+        listing = list(self._listing())
+        self.just_listed = Listed(_digest(listing), time.monotonic())
+        return (self._folder.relative(key) for key, _ in listing)
+
+    def _listing(self) -> Listing:
+        """A long one is split by the first digit of the chunks' numbers."""
+        if math.prod(self._objects) < _LONG_LISTING:
+            return self._folder.objects(self._path)
+        first = self._array.metadata.encode_chunk_key((0,) * len(self._objects))
+        start = self._before_axis(first, next(axis for axis, count in enumerate(self._objects) if count > 1))
+        return self._folder.objects_in_parts(self._path, [f"{start}{digit}" for digit in range(10)], _NOT_CHUNKS)
+
+    def _before_axis(self, first_key: str, axis: int) -> str:
+        """The part of the first chunk's key before its number along an axis. Each number is a 0 and a separator."""
+        return first_key[: len(first_key) - 2 * (len(self._objects) - axis) + 1]
 
     def _spread_places(self) -> list[Index]:
         count = math.prod(self._objects)
@@ -75,3 +109,8 @@ class Census:
 
     def _key(self, place: Index) -> str:
         return join(self._path, self._array.metadata.encode_chunk_key(place))
+
+
+def _digest(listing: Iterable[tuple[str, object]]) -> str:
+    """The same in any order."""
+    return digest(sum(int(digest(entry), 16) for entry in listing))

@@ -4,6 +4,7 @@ import base64
 import json
 import posixpath
 import struct
+import time
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,13 +21,14 @@ from emstream.sources.grid import ArrayGrid, Grid, ReversedGrid, digest
 from emstream.sources.layout import Box
 from emstream.sources.stores.folders import METADATA, Folder, LocalFolder, RemoteFolder
 from emstream.sources.stores.formats.zarr.bridge import FolderStore, HeldFolder
-from emstream.sources.stores.formats.zarr.census import Census
+from emstream.sources.stores.formats.zarr.census import Census, Listed
 from emstream.sources.stores.formats.zarr.encoding import Encoding, codec_names, parse_sharding
 from emstream.sources.stores.formats.zarr.grids import ChunkFileGrid, LibraryGrid
 from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import printable
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
+_FRESH_SECONDS = 10  # for which the listing made at opening serves the first fingerprint
 
 
 class ZarrStore(Store):
@@ -40,6 +42,7 @@ class ZarrStore(Store):
         self.main = main
         self.name = name or folder.name
         self._arrays: Handle[dict[str, Any]] = Handle()
+        self._just_listed: Handle[dict[str, Listed]] = Handle()
 
     def members(self, group: str) -> list[str]:
         names = [] if self._folder.listable else self._consolidated(group)
@@ -65,8 +68,11 @@ class ZarrStore(Store):
         return join(group, name)
 
     def notices(self, node: Node) -> list[str]:
-        sharding = parse_sharding(self._metadata(node.path) or {})
-        return Census(self._folder, node.path, self._array(node.path), sharding).notices(self.title(node.path))
+        census = self._census(node.path)
+        notices = census.notices(self.title(node.path))
+        if census.just_listed:
+            self._just_listed.get(dict)[node.path] = census.just_listed
+        return notices
 
     def identify(self, path: str) -> str:
         """An array at a URL of its own is known by that alone, whether or not a hierarchy is found above it."""
@@ -156,6 +162,9 @@ class ZarrStore(Store):
         grid.description = node.description + (f", in shards {' x '.join(map(str, shards))}" if shards else "")
         return grid
 
+    def _census(self, path: str) -> Census:
+        return Census(self._folder, path, self._array(path), parse_sharding(self._metadata(path) or {}))
+
     def _fingerprint(self, path: str) -> str:
         if isinstance(self._folder, HeldFolder):
             return ArrayGrid(self._array(path)).fingerprint()
@@ -164,7 +173,10 @@ class ZarrStore(Store):
             last = tuple(count - 1 for count in chunk_counts(array.shape, array.shards or array.chunks))
             keys = [array.metadata.encode_chunk_key(place) for place in ((0,) * len(last), last)]
             return digest(self._metadata(path), [self._folder.version(join(path, key)) for key in keys])
-        return digest(sum(int(digest(entry), 16) for entry in self._folder.objects(path)))  # in any order of listing
+        listed = self._just_listed.get(dict).pop(path, None)
+        if listed and time.monotonic() - listed.when < _FRESH_SECONDS:
+            return listed.fingerprint
+        return self._census(path).fingerprint()
 
 
 def open_zarr(folder: Folder) -> ZarrStore:
