@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from emstream.arrays import Array, Vector
+from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.annotations import Metadata
@@ -63,11 +63,6 @@ class Reading:
         return (0,)
 
     @property
-    def kept_features(self) -> Array | None:
-        """Whether each stored feature is read, if not all are."""
-        return None
-
-    @property
     def values(self) -> Node:
         """The array whose type, chunks and compression stand for the whole."""
         return self.node
@@ -87,7 +82,7 @@ class Reading:
         """What `cells()` makes gaps of, where a user might not expect it. `share` is as for `range_notices`."""
         if not isinstance(cells, DecodedGrid):
             return []
-        notices = [*cells.decoding.notices, *range_notices(cells, self.title, share)]
+        notices = [*cells.decoding.notices, *range_notices(cells, self.title, share, self.store.memory)]
         if self.node.zero_may_be_gap and 0 in cells.decoding.marks:
             notices.append(
                 f"Zeros in {self.title} are gaps, as xarray reads them, because its fill_value is 0. "

@@ -43,7 +43,10 @@ def open_store(location: str, options: ReadOptions, n_parts: int = 1, memory: in
     opener = detect(location, options, n_parts > 1)
     if opener is None:
         refuse_if_plink_table(location)
-    return open_member(opener(), options.array_name, options, n_parts=n_parts) if opener else None
+        return None
+    store = opener()
+    store.memory = memory
+    return open_member(store, options.array_name, options, n_parts=n_parts)
 
 
 def open_store_vector(location: str, name: str | None, options: ReadOptions) -> Vector:

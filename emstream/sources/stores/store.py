@@ -88,6 +88,7 @@ class Store(ABC):
     name: str  # an absolute path, or a URL without credentials
     format: str
     main: str | None = None  # the array that the location itself points at
+    memory: int | None = None  # the process's cap, for a format that cannot be read in parts
     netcdf = False  # whether unwritten cells hold NetCDF's default fill values
 
     def __init__(self) -> None:

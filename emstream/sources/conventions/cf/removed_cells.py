@@ -19,19 +19,20 @@ _TILE_BYTES = 2**21
 _LARGEST_TILE_BYTES = 2**25
 
 
-def range_notices(grid: DecodedGrid, title: str, share: float = 1.0) -> list[str]:
+def range_notices(grid: DecodedGrid, title: str, share: float, memory: int | None) -> list[str]:
     """The count is exact unless the array is slow to read; then tiles from all over it give an estimate.
 
-    `share` is this array's part of the effort, when it is one of many.
+    `share` is this array's part of the effort, when it is one of many. `memory` is the process's cap.
     """
     decoding = grid.decoding
     cells = math.prod(grid.shape)
     if decoding.bounds == Bounds() or not cells:
         return []
     affordable = share * _COUNTING_SECONDS / max(grid.read_cost, 4 * UNCOMPRESSED) * 2**30
+    largest = _LARGEST_TILE_BYTES if memory is None else min(_LARGEST_TILE_BYTES, max(_TILE_BYTES, memory // 32))
     seen = removed = 0
     scratch = Scratch()
-    for box in _spread_tiles(grid.stored, affordable):
+    for box in _spread_tiles(grid.stored, affordable, largest):
         stored = grid.stored.read(box, scratch, "cells").view(decoding.cells.seen_as)
         for gaps in decoding.outside(stored, np.empty(stored.shape, bool)):
             removed += int(np.count_nonzero(~np.isin(stored[gaps], decoding.marks)))
@@ -44,14 +45,14 @@ def range_notices(grid: DecodedGrid, title: str, share: float = 1.0) -> list[str
     return [f"Any cells of {title} that lie {where} are gaps: {counted}. {remedy}"]
 
 
-def _spread_tiles(grid: Grid, total_bytes: float) -> Iterator[Box]:
-    """Evenly spaced boxes of whole chunks, of at most so many bytes in all."""
+def _spread_tiles(grid: Grid, total_bytes: float, largest: int) -> Iterator[Box]:
+    """Evenly spaced boxes of whole chunks, of at most so many bytes in all. None if a chunk is over `largest`."""
     tile = [min(side, size) for side, size in zip(grid.chunks or (1,) * len(grid.shape), grid.shape, strict=True)]
     for axis in reversed(range(len(tile))):
         repeats = max(1, int(min(_TILE_BYTES, total_bytes)) // (math.prod(tile) * grid.dtype.itemsize))
         tile[axis] = min(grid.shape[axis], tile[axis] * repeats)
     tile_bytes = math.prod(tile) * grid.dtype.itemsize
-    if tile_bytes > _LARGEST_TILE_BYTES:
+    if tile_bytes > largest:
         return
     counts = chunk_counts(grid.shape, tile)
     taken = math.prod(counts)
