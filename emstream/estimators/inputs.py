@@ -11,7 +11,8 @@ from emstream.estimators.messages import python_errors
 from emstream.estimators.opened_array import OpenedArray
 from emstream.models.model import Model
 from emstream.options import ReadOptions, Resources
-from emstream.sources.in_memory import is_instance
+from emstream.sources.layout import Layout
+from emstream.sources.libraries import is_instance
 from emstream.sources.opening import open_source
 from emstream.sources.source import IN_MEMORY, Source
 from emstream.workflows.shared.context import Context
@@ -43,6 +44,13 @@ def is_location(data: object) -> bool:
 
 def is_xarray(data: object) -> bool:
     return is_instance(data, "xarray", "DataArray", "Dataset")
+
+
+def is_labelled(data: object, layout: Layout) -> bool:
+    """Whether results are xarray's: for its own objects, and for a list of them that lie side by side."""
+    if isinstance(data, list | tuple):
+        return bool(layout.variables) and all(map(is_xarray, data))
+    return is_xarray(data)
 
 
 @contextmanager

@@ -32,10 +32,11 @@ from emstream.sources.source import Source
 from emstream.spelling import alternatives
 from emstream.text import counted
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.excerpts import bound_to
 from emstream.workflows.shared.producing import Output, producing
 from emstream.workflows.shared.provenance import digest
 from emstream.workflows.shared.reading import opened
-from emstream.workflows.shared.rowwise import as_fitted, bound_to, run_rowwise
+from emstream.workflows.shared.rowwise import as_fitted, run_rowwise
 
 
 def transform(
@@ -73,11 +74,16 @@ def reconstruct(
     with opened(data, context, model) as source:
         dataset = as_fitted(source, model, context.read)
         preparation = dataset.preprocessing
-        undone = preparation.steps if context.write.like_input else preparation.put_back
+        undone = put_back(preparation, context)
         _mention_units(preparation, undone, context)
         _mention_weightless(model, "reconstructed", context)
         fields = [_data_field(_float_for(source), preparation, undone)]
         return _in_input_order(Reconstruct(model, nearest=nearest), dataset, fields, out, context, undone)
+
+
+def put_back(preparation: Preparation, context: Context) -> tuple[Step, ...]:
+    """The steps that a reconstruction undoes: all of them, if it is to stand in for the input."""
+    return preparation.steps if context.write.like_input else preparation.put_back
 
 
 def _in_input_order(
@@ -118,9 +124,7 @@ def decode(model: Model, scores: object, context: Context, out: Location | None 
 
 def undone_from_scores(model: Model, scores: Source, context: Context) -> tuple[Step, ...]:
     """The last steps, as far back as the scores' own times and covariates allow them to be undone."""
-    preparation = model.preprocessing
-    wanted = preparation.steps if context.write.like_input else preparation.put_back
-    steps = _last_of(wanted, lambda step: not step.needs_whole_rows)
+    steps = _last_of(put_back(model.preprocessing, context), lambda step: not step.needs_whole_rows)
     try:
         return bound_to(Preparation(steps), scores, context.read).steps
     except InputError as error:
@@ -234,7 +238,12 @@ class _Draw:
 
 def _data_field(dtype: DTypeLike, preparation: Preparation, undone: tuple[Step, ...]) -> Field:
     """For values in the model's units, with these steps undone."""
-    return Field("data", dtype, like_input=True, attrs_of=_remaining(preparation, undone).attributes_of)
+    return Field("data", dtype, like_input=True, attrs_of=describing(preparation, undone))
+
+
+def describing(preparation: Preparation, undone: tuple[Step, ...]) -> Callable[[Attrs], Attrs]:
+    """From the input's attributes to those that still hold for its values, prepared and with these steps undone."""
+    return _remaining(preparation, undone).attributes_of
 
 
 def _remaining(preparation: Preparation, undone: tuple[Step, ...]) -> Preparation:

@@ -10,7 +10,7 @@ from emstream.engine.blocks import Blocks
 from emstream.engine.dataset import Dataset, Tile
 from emstream.engine.memory import MIB, Budget, Footprint
 from emstream.engine.passes import Kernel, MapBlock
-from emstream.engine.preparation import Preparation, Step
+from emstream.engine.preparation import Step
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays, Encode, Impute, Rowwise
@@ -18,33 +18,15 @@ from emstream.options import ReadOptions
 from emstream.outputs.publishing.target import Location
 from emstream.preparation.undoing import undoing
 from emstream.solvers.footprints import tile_rows
-from emstream.sources.source import Source, SourceView
+from emstream.sources.source import Source
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.excerpts import bound_to
 from emstream.workflows.shared.producing import Output, producing
 from emstream.workflows.shared.reading import in_row_order, unchanged
 
 _BLOCK_BYTES = 4 * MIB  # of output, where the chunks allow
 _EXACT_CELLS = 2**20  # up to this size, float64 costs nothing that a user would notice
 _UNDOING_COPIES = 4  # of a tile in float64
-
-
-class Excerpt(SourceView):
-    """Some rows of larger data. It brings the model's preparation, bound to the times and covariates of those rows."""
-
-    def __init__(self, viewed: Source, preparation: Preparation) -> None:
-        super().__init__(viewed)
-        self.preparation = preparation
-
-
-def bound_to(preparation: Preparation, source: Source, read: ReadOptions) -> Preparation:
-    """The steps, with what they need to know of this source's samples."""
-    inner = source
-    while isinstance(inner, SourceView):
-        if isinstance(inner, Excerpt):
-            own = {step.option: step for step in inner.preparation.steps}
-            return replace(preparation, steps=tuple(own.get(step.option, step) for step in preparation.steps))
-        inner = inner.viewed
-    return preparation.bound(source, read)
 
 
 def as_fitted(source: Source, model: Model, read: ReadOptions, fill: bool = True) -> Dataset:
