@@ -97,29 +97,52 @@ def _require_rows(data: Any) -> None:
         )
 
 
+def selects(model: Model) -> bool:
+    """Whether the model's data was cut by coordinate or position, which it then repeats on other data."""
+    reading = model.reading
+    return bool(reading.get("sel") or reading.get("isel"))
+
+
 def _arranged_like(model: Model, data: Any, read: ReadOptions) -> tuple[Any, ReadOptions]:
-    """The model's feature axes are found by their names in xarray, and elsewhere by their sizes."""
-    names, saved = [axis.name for axis in model.features.axes], model.provenance.get("reading")
-    saved = saved if isinstance(saved, dict) else {}
-    if is_instance(data, "xarray", "Dataset") and str(saved.get("dataset")) in data:
-        data = data[saved["dataset"]]
-    if is_xarray(data):
+    """The model's variables and feature axes are found by their names in xarray, and elsewhere by their sizes."""
+    if is_instance(data, "xarray", "Dataset"):
+        variables = [variable.name for variable in model.features.variables]
+        if variables and all(name in data for name in variables):
+            return data[variables], read
+        if (name := str(model.reading.get("dataset"))) in data:
+            data = data[name]
+    if is_xarray(data) and not (selects(model) or model.features.variables):
+        names = [axis.name for axis in model.features.axes]
         dimensions = [axis.name for axis in open_source(data, read).layout.axes]
         if set(names) < set(dimensions):
-            samples = [name for name in dimensions if name not in names]
-            in_order = [name for name in dimensions if name in names] == names
-            return data if in_order else data.transpose(..., *names), replace(read, sample_axes=samples)
-    shape, axes = tuple(getattr(data, "shape", ())), [-1] if saved.get("transpose") else saved.get("sample_axes")
-    if len(shape) > 2 and isinstance(axes, list) and all(type(axis) is int and abs(axis) < len(shape) for axis in axes):
-        places = {axis % len(shape) for axis in axes}
-        if tuple(size for place, size in enumerate(shape) if place not in places) == model.features.shape:
-            return data, replace(read, sample_axes=axes)
-    return data, read
+            if [name for name in dimensions if name in names] != names:
+                data = data.transpose(..., *names)
+            return data, replace(read, sample_axes=[name for name in dimensions if name not in names])
+    axes = _saved_sample_axes(model, data)
+    return data, read if axes is None else replace(read, sample_axes=axes)
+
+
+def _saved_sample_axes(model: Model, data: Any) -> list[Any] | None:
+    """Those of the fit, if the data is an array of several axes that they suit."""
+    reading, shape = model.reading, tuple(getattr(data, "shape", ()))
+    axes = [-1] if reading.get("transpose") else reading.get("sample_axes")
+    if len(shape) <= 2 or not isinstance(axes, list):
+        return None
+    if is_xarray(data) and all(axis in data.dims for axis in axes):
+        return axes
+    if not all(type(axis) is int and abs(axis) < len(shape) for axis in axes):
+        return None
+    places = {axis % len(shape) for axis in axes}
+    features = tuple(size for place, size in enumerate(shape) if place not in places)
+    return axes if features == model.features.shape or selects(model) else None
 
 
 def _require_width(source: Source, model: Model, owner: str) -> None:
-    by_name = source.layout.features.names is not None and model.features.names is not None
-    if source.shape[1] != model.n_features and not by_name:
+    """With scikit-learn's words, where nothing but their position tells the features apart."""
+    features = source.layout.features
+    by_name = features.names is not None and model.features.names is not None
+    by_variable = bool(features.variables or model.features.variables)
+    if source.shape[1] != model.n_features and not (by_name or by_variable or source.genotypes or selects(model)):
         raise InputError(
             f"X has {source.shape[1]} features, but {owner} is expecting {model.n_features} features as input. "
             "Check that this is the right data; open_array chooses which axes are samples."
