@@ -36,10 +36,13 @@ def test_scores_with_times_decode_with_the_seasons_and_the_trend_put_back(suffix
     data, path = field(), tmp_path / f"scores{suffix}"
     model = fitted(data, 3, anomalies="month", detrend=True, log=True)
     apply.transform(model, data[30:], HERE, path)
-    np.testing.assert_allclose(apply.decode(model, path, HERE)["data"], data[30:].values.reshape(42, -1), atol=1)
-    np.testing.assert_allclose(
-        apply.decode(model, path, HERE)["data"], apply.reconstruct(model, data[30:], HERE)["data"]
-    )
+    logs, days = np.log(data.values.reshape(72, -1)), (data.time - data.time[0]).dt.days
+    design = np.column_stack([np.eye(12)[np.arange(72) % 12], days])
+    removed = design @ np.linalg.lstsq(design, logs)[0]
+    axes = np.linalg.svd(logs - removed).Vh[:3]
+    expected = np.exp(removed + (logs - removed) @ axes.T @ axes)[30:]
+    np.testing.assert_allclose(apply.decode(model, path, HERE)["data"], expected)
+    np.testing.assert_allclose(apply.reconstruct(model, data[30:], HERE)["data"], expected)
 
 
 def test_scores_without_times_decode_to_anomalies_and_say_so():
