@@ -7,17 +7,22 @@ from itertools import groupby
 
 from benchmarks.results import Result, Run, Target
 
-_RUN_COLUMNS = ("seconds", "peak MB", "passes", "s per pass", "eigenvalue error", "subspace sine")
+_RUN_COLUMNS = {
+    "seconds": "seconds",
+    "megabytes": "peak MB",
+    "passes": "passes",
+    "pass_seconds": "s per pass",
+    "eigenvalue_error": "eigenvalue error",
+    "sine": "subspace sine",
+}
 _CONTESTS = {"seconds": "time", "megabytes": "memory", "eigenvalue_error": "eigenvalue error", "sine": "subspace sine"}
 
 
-def markdown(result: Result) -> str:
+def markdown(result: Result, for_manual: bool = False) -> str:
+    """The terminal gets each target with its goal and verdict. The manual gets the figures alone."""
     paragraphs = [
-        *(
-            table((workload, *_RUN_COLUMNS), [_run_cells(run) for run in runs])
-            for workload, runs in groupby(result.runs, lambda run: run.workload)
-        ),
-        table(("target", "measured", "goal", "verdict"), [_target_cells(target) for target in result.targets]),
+        *(_runs_table(workload, list(runs)) for workload, runs in groupby(result.runs, lambda run: run.workload)),
+        _derived_figures(result) if for_manual else _verdicts(result.targets),
         _peer_wins(result.runs),
         *result.notes,
         result.failure and f"The suite stopped early: {result.failure}",
@@ -29,7 +34,7 @@ def markdown(result: Result) -> str:
 def with_section(page: str, suite: str, result: Result) -> str:
     """The page with the text between the suite's markers replaced. A suite without markers gets a new section."""
     begin, end = f"<!-- begin {suite} -->", f"<!-- end {suite} -->"
-    section = f"{begin}\n\n{markdown(result)}\n\n{end}"
+    section = f"{begin}\n\n{markdown(result, for_manual=True)}\n\n{end}"
     page, found = re.subn(f"{begin}.*?{end}", lambda _: section, page, flags=re.DOTALL)
     return page if found else f"{page}\n## {suite.capitalize()}\n\n{section}\n"
 
@@ -47,19 +52,34 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         return ""
     cells = [[cell.replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
+    cells.insert(1, ["-" * max(width, 3) for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
 
 
-def _run_cells(run: Run) -> list[str]:
+def _runs_table(workload: str, runs: Sequence[Run]) -> str:
+    measured = [column for column in _RUN_COLUMNS if any(figure(getattr(run, column)) for run in runs)]
+    rows = [[_label(run), *(figure(getattr(run, column)) for column in measured)] for run in runs]
+    return table([workload, *(_RUN_COLUMNS[column] for column in measured)], rows)
+
+
+def _label(run: Run) -> str:
     remark = f"failed: {run.failure}" if run.failure else run.remark
-    figures = (run.seconds, run.megabytes, run.passes, run.pass_seconds, run.eigenvalue_error, run.sine)
-    return [f"{run.label} ({remark})" if remark else run.label, *map(figure, figures)]
+    return f"{run.label} ({remark})" if remark else run.label
 
 
-def _target_cells(target: Target) -> list[str]:
-    goal = f"{target.relation} {figure(target.bound)}"
-    return [target.name, figure(target.value) or "no result", goal, "met" if target.met else "**missed**"]
+def _derived_figures(result: Result) -> str:
+    """The targets whose value stands in no table of runs."""
+    shown = {getattr(run, column) for run in result.runs for column in (*_RUN_COLUMNS, "mebibytes")}
+    derived = [target for target in result.targets if target.value not in shown]
+    return table(("", "measured"), [(target.name, figure(target.value) or "no result") for target in derived])
+
+
+def _verdicts(targets: Sequence[Target]) -> str:
+    rows = []
+    for target in targets:
+        goal, verdict = f"{target.relation} {figure(target.bound)}", "met" if target.met else "**missed**"
+        rows.append((target.name, figure(target.value) or "no result", goal, verdict))
+    return table(("target", "measured", "goal", "verdict"), rows)
 
 
 def _peer_wins(runs: Sequence[Run]) -> str:

@@ -87,12 +87,14 @@ class TestMeasuring:
             monkeypatch.setattr(command_line.machine, step, lambda: None)
         invoke = partial(CliRunner().invoke, command_line.main)
 
-        assert invoke(["headline", "gaps", "--data", str(tmp_path)]).exit_code == 1
+        measured = invoke(["headline", "gaps", "--data", str(tmp_path)])
+        assert measured.exit_code == 1
+        assert [measured.stdout.count(word) for word in ("| met ", "**missed**")] == [2, 2]
         assert json.loads((tmp_path / "results" / "gaps-1.json").read_text())["targets"][0]["value"] == 42
         assert invoke(["--write", "--data", str(tmp_path)]).exit_code == 0
         text = page.read_text()
         assert [text.count(word) for word in ("before", "stale", "after", "disk full")] == [1, 0, 1, 1]
-        assert [text.count(word) for word in ("| met ", "**missed**")] == [2, 2]
+        assert [text.count(word) for word in ("| 42 ", "no result", "| met ", "missed")] == [2, 2, 0, 0]
 
 
 def test_the_page_says_where_a_peer_wins():
