@@ -357,7 +357,7 @@ def finish(workflow: Workflow, given: Input, destination: Destination, *results:
         return None
     if context.write.dtype is not None:
         results = tuple(replace(result, dtype=np.dtype(context.write.dtype)) for result in results)
-    arrays = computed(workflow, given, results)
+    arrays = computed(workflow, replace(given, context=destination.within(given.context)), results)
     return arrays[0] if len(arrays) == 1 else tuple(arrays)
 
 
