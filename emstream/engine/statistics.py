@@ -66,15 +66,21 @@ class Accumulator(Record, stored_as="MergeTree"):
     """Blocks merge left to right in groups of FAN_IN, those groups likewise, and so on up.
 
     The tree depends only on the number of blocks, so threads, a cluster and a resumed run all round alike. A whole
-    subtree may be merged elsewhere and added at its level.
+    subtree may be merged elsewhere and then added.
     """
 
     blocks: int = 0
     levels: list[Any] = field(default_factory=list)  # levels[i]: the open group of subtrees of FAN_IN ** i blocks
 
-    def add(self, statistics: Any, level: int = 0) -> None:
-        """Takes over the statistics of the next FAN_IN ** level blocks. The last subtree may be short."""
-        self.blocks += FAN_IN**level
+    def add(self, statistics: Any, blocks: int = 1) -> None:
+        """Takes over the statistics of the next blocks: a whole subtree, or the first few subtrees of a group.
+
+        The last subtree counts as whole even if it is short.
+        """
+        self.blocks += blocks
+        level = 0
+        while blocks % FAN_IN ** (level + 1) == 0:
+            level += 1
         while True:
             self.levels.extend([None] * (level + 1 - len(self.levels)))
             self.levels[level] = _join(self.levels[level], statistics)

@@ -92,7 +92,7 @@ def merged(numbers):
 def test_subtrees_merged_elsewhere_give_the_same_order(blocks, level):
     tree, size = Accumulator(), FAN_IN**level
     for start in range(0, blocks, size):
-        tree.add(merged(range(start, min(start + size, blocks))), level)
+        tree.add(merged(range(start, min(start + size, blocks))), size)
     assert tree.total() == merged(range(blocks))
 
 

@@ -1,9 +1,13 @@
 """The connection to a scheduler. No wait on it is without end, and each failure becomes a sentence."""
 
+from __future__ import annotations  # older versions of Dask cannot subscript Future
+
 import asyncio
 import concurrent.futures
 import json
 import logging
+import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,20 +16,23 @@ from typing import Any
 
 import dask.config
 from dask.utils import parse_timedelta
-from distributed import Client
+from distributed import Client, Future
 from distributed.utils import silence_logging_cmgr
 
 from emstream.engine.cluster.local import local_cluster
-from emstream.engine.events import Listener
+from emstream.engine.cluster.tasks import entry_point
+from emstream.engine.events import Listener, ignore
 from emstream.errors import InputError, RunError
 from emstream.options import Resources, named
-from emstream.sources.remote import redact
+from emstream.redaction import redact
 
 POLL = 0.1  # seconds between looks at the cluster's health while waiting
 
-_BATCH_SECONDS = 0.002  # between messages; Dask's 10 ms would leave the workers idle twice in each pass
 _GRACE_SECONDS = 0.5  # so that Dask's own time-out, which names the cause, comes first
 _CLOSE_SECONDS = 2
+_UNKNOWN_TASK_SECONDS = 0.5  # what Dask assumes of a kind of task that has never run
+_MOST_PLACEHOLDERS = 100
+_NOWHERE = {"emstream-demand": 1}  # a resource that no worker has
 _TIMEOUTS = {"connect": "10s", "worker": "30s", "reply": "60s"}
 
 Request = concurrent.futures.Future[Any]
@@ -44,24 +51,61 @@ def how_to_wait_longer(kind: str) -> str:
     return f"set DASK_EMSTREAM__{kind.upper()}_TIMEOUT (for instance to 10m) to wait longer"
 
 
-class Link:
+class Connection:
     def __init__(self, client: Any) -> None:
         self.client = client
-        self.address = redact(client.scheduler.address)
-        self._generation, self._given_up = client.generation, False
+        self.address: str = client.scheduler.address
+        self._enter = entry_point()
+        self._placeholders: list[Future[Any]] = []
+        self._given_up = False
 
-    def request(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Request:
-        """Starts a call of one of the client's methods, which would block if it were made from this thread."""
+    def request(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Request:
+        """Makes a call that blocks, in a thread that can be left behind if the scheduler never answers."""
+        self.require_open()
+        request = Request()
 
-        async def call() -> Any:
-            return await method(*arguments, **options)
+        def call() -> None:
+            try:
+                request.set_result(function(*arguments, **options))
+            except BaseException as error:  # a cancelled task's error is no Exception
+                request.set_exception(error)
 
-        self.require_connection()
-        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+        threading.Thread(target=call, name="emstream-request", daemon=True).start()
+        return request
 
-    def require_connection(self) -> None:
-        if self._given_up or self.client.status != "running" or self.client.generation != self._generation:
-            raise self.lost("the connection closed, or the cluster was restarted")
+    def answer_to(self, request: Request) -> Any:
+        try:
+            return request.result()
+        except (OSError, RuntimeError, concurrent.futures.CancelledError, asyncio.CancelledError):
+            raise self.lost("the connection closed") from None
+
+    def submit(self, function: str, *arguments: Any, **options: Any) -> Future[Any]:
+        """A task that calls this function of `tasks`. Tasks of one priority start in the order of their submission."""
+        self.require_open()
+        future: Future[Any] = self.client.submit(self._enter, function, *arguments, fifo_timeout=0, **options)
+        return future
+
+    def tell_all(self, seconds: float, function: str, *arguments: Any) -> list[Any]:
+        """The answers of the workers, if they give them in time. For tidying up, so it does not fail."""
+        try:
+            request = self.request(self.client.run, self._enter, function, *arguments, on_error="ignore")
+            return list(request.result(seconds).values())
+        except (OSError, RuntimeError, concurrent.futures.CancelledError, asyncio.CancelledError):
+            return []
+
+    def show_demand(self, seconds: float) -> None:
+        """Lets an adaptive cluster see work that cannot be submitted yet, as tasks that no worker may run."""
+        wanted = min(math.ceil(seconds / _UNKNOWN_TASK_SECONDS), _MOST_PLACEHOLDERS)
+        if wanted > 2 * len(self._placeholders):
+            more = range(wanted - len(self._placeholders))
+            self._placeholders += self.client.map(int, more, key="emstream_demand", pure=False, resources=_NOWHERE)
+        elif 2 * wanted < len(self._placeholders):
+            while len(self._placeholders) > wanted:
+                self._placeholders.pop().release()
+
+    def require_open(self) -> None:
+        if self._given_up or self.client.status != "running":
+            raise self.lost("the connection closed")
 
     def lost(self, reason: str) -> RunError:
         """From now on requests fail at once, so that tidying up does not wait for a silent scheduler."""
@@ -73,29 +117,32 @@ class Link:
 
 
 @contextmanager
-def open_link(resources: Resources, listener: Listener) -> Iterator[Link]:
+def open_connection(resources: Resources, listener: Listener) -> Iterator[Connection]:
     """A caller's client is left open, and its logging as it is."""
-    if resources.client is not None:
-        yield Link(_usable(resources.client))
-        return
     with ExitStack() as stack:
-        stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
-        if resources.workers is not None:
-            address = stack.enter_context(local_cluster(resources, listener))
-        elif resources.scheduler is not None:
-            address = resources.scheduler
-        else:
-            address = _address_in(Path(resources.scheduler_file or "").expanduser())
-        client = _connect(address)
-        stack.callback(_disconnect, client)
-        client.scheduler_comm.interval = _BATCH_SECONDS
-        yield Link(client)
+        client = _own_client(resources, listener, stack) if resources.client is None else _usable(resources.client)
+        connection = Connection(client)
+        stack.callback(connection.show_demand, 0)
+        yield connection
+
+
+def _own_client(resources: Resources, listener: Listener, stack: ExitStack) -> Any:
+    stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
+    if resources.workers is not None:
+        address = stack.enter_context(local_cluster(resources, listener))
+    elif resources.scheduler is not None:
+        address = resources.scheduler
+    else:
+        address = _address_in(Path(resources.scheduler_file or "").expanduser())
+    client = _connect(address)
+    stack.callback(_disconnect, client)
+    return client
 
 
 def require_cluster(resources: Resources) -> None:
     """Raises if a running cluster is named and cannot be reached."""
     if resources.workers is None:
-        with open_link(resources, lambda event: None):
+        with open_connection(resources, ignore):
             pass
 
 
@@ -163,9 +210,8 @@ class _PromptClient(Client):
                 self.close(timeout=_CLOSE_SECONDS)  # type: ignore[no-untyped-call]
             raise
 
-    async def _start(self, *arguments: Any, **options: Any) -> Any:
-        starting = super()._start(*arguments, **options)  # type: ignore[no-untyped-call]
-        return await asyncio.wait_for(starting, self._patience)
+    def start(self, **options: Any) -> None:
+        super().start(callback_timeout=self._patience, **options)  # type: ignore[no-untyped-call]
 
 
 def _disconnect(client: Any) -> None:

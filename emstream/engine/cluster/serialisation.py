@@ -18,12 +18,12 @@ from numpy.lib.array_utils import byte_bounds
 
 from emstream.arrays import Array
 from emstream.errors import InputError
-from emstream.sources.in_memory import is_instance
+from emstream.sources.libraries import is_instance
 from emstream.sources.remote import is_url
 from emstream.sources.stores.folders import METADATA
 from emstream.sources.stores.stored_source import StoredSource
 
-Parcel: TypeAlias = list[Array]  # a pickle, then the buffers of its arrays
+Packet: TypeAlias = list[Array]  # a pickle, then the buffers of its arrays
 Stamps: TypeAlias = dict[str, object]  # by path
 
 _ALIGNMENT = 16
@@ -31,7 +31,7 @@ _STAMPED_BYTES = 2**12
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Packs one object. `name_of` gives the name of any part that travels in a parcel of its own."""
+    """Packs one object. `name_of` gives the name of any part that travels in a packet of its own."""
 
     def __init__(self, name_of: Callable[[object], str | None] = lambda _: None, exact: bool = True) -> None:
         self._stream = io.BytesIO()
@@ -40,7 +40,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         self.persistent_id, self._exact = name_of, exact
         self.paths: set[str] = set()  # that the receiver will open
 
-    def pack(self, value: object) -> Parcel:
+    def pack(self, value: object) -> Packet:
         self.dump(value)
         frames = (memoryview(self._stream.getvalue()), *(buffer.raw() for buffer in self._buffers))
         return [np.frombuffer(frame, np.uint8) for frame in frames]
@@ -69,18 +69,18 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return NotImplemented
 
 
-def pack(value: object) -> Parcel:
+def pack(value: object) -> Packet:
     return Packer().pack(value)
 
 
-def unpack(parcel: Parcel, named: Mapping[str, object] | None = None, copy: bool = True) -> Any:
-    """Without `copy`, arrays share the parcel's memory and must not be changed."""
-    buffers = (frame.copy() if copy or frame.ctypes.data % _ALIGNMENT else frame for frame in parcel[1:])
-    return _Unpacker(io.BytesIO(parcel[0].data), buffers, named or {}).load()
+def unpack(packet: Packet, named: Mapping[str, object] | None = None, copy: bool = True) -> Any:
+    """Without `copy`, arrays share the packet's memory and must not be changed."""
+    buffers = (frame.copy() if copy or frame.ctypes.data % _ALIGNMENT else frame for frame in packet[1:])
+    return _Unpacker(io.BytesIO(packet[0].data), buffers, named or {}).load()
 
 
-def size_of(parcel: Parcel) -> int:
-    return sum(frame.nbytes for frame in parcel)
+def size_of(packet: Packet) -> int:
+    return sum(frame.nbytes for frame in packet)
 
 
 class _Unpacker(pickle.Unpickler):
@@ -143,6 +143,6 @@ def _spread_out(values: Array, size: int, shape: Any, dtype: Any, offset: int, s
 def _open_dataset(path: str, name: str) -> Any:
     import hdf5plugin  # noqa: F401
 
-    from emstream.sources.stores.hdf5_file import open_file
+    from emstream.sources.stores.formats.hdf5.file import open_file
 
     return open_file(path, path)[name]

@@ -3,36 +3,79 @@
 import functools
 import gc
 import hashlib
-import queue
 import threading
+import time
 import weakref
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import get_worker, rejoin, secede
 
 from emstream import version
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
-from emstream.engine.cluster.serialisation import Parcel, Stamps, pack, require_same_files, unpack
-from emstream.engine.machine import single_threaded_blas
-from emstream.engine.memory import Budget
+from emstream.engine.cluster.capacity import USABLE, Needs
+from emstream.engine.cluster.serialisation import Packet, Stamps, pack, require_same_files, size_of, unpack
+from emstream.engine.machine import allowed_memory, resident_memory, single_threaded_blas
+from emstream.engine.memory import MIB
 from emstream.engine.statistics import Accumulator, accumulate
-from emstream.errors import RunError
+from emstream.errors import EmstreamError, InputError, RunError
 from emstream.sources.source import Source
 
-Label = tuple[str, Stamps]  # a parcel's name, and the files that its contents read
-
 _REMEMBERED = 1024
+_LATE_IMPORTS = 24 * MIB  # the libraries that open a store
 
 _guard = threading.Lock()
 _stopped: deque[str] = deque(maxlen=_REMEMBERED)  # names of jobs
 _running: Counter[str] = Counter()  # tasks, by the name of their job
-_opened: dict[tuple[str, str], "_Opened"] = {}  # by worker and name, for as long as Dask holds the parcel there
+_opened: dict[tuple[str, str], "_Opened"] = {}  # by worker and name, for as long as Dask holds the packet there
+
+
+class Label(NamedTuple):
+    """Of a packet."""
+
+    name: str
+    stamps: Stamps  # of the files that its contents read
+
+
+class Visit(NamedTuple):
+    span: slice
+    worker: str
+    seconds: float
+
+
+class Outcome(NamedTuple):
+    """What a task gives, or several that were merged."""
+
+    value: Any
+    visits: tuple[Visit, ...] = ()
+    size: int = 0  # in bytes, as the client received it
+
+
+@dataclass(eq=False)
+class WorkerFull(Exception):
+    """A worker declines a task, as it holds too much for now."""
+
+    address: str
+    cap: int
+    held: int
+
+
+@dataclass(eq=False)
+class WorkerUnfit(Exception):
+    """A worker declines a task, and would decline any other of this run."""
+
+    address: str
+    reason: EmstreamError
+
+    @classmethod
+    def for_its_software(cls, address: str, problem: str) -> "WorkerUnfit":
+        remedy = "Install the same Python and packages on every worker, and restart them."
+        return cls(address, RunError(f"The worker {address} {problem}. {remedy}"))
 
 
 def release() -> str:
@@ -52,7 +95,7 @@ def entry_point() -> Callable[..., Any]:
     """`enter(name, *arguments)` calls the function of that name in this module, if the release there is this one.
 
     A closure is pickled by value, so it loads on a scheduler without emstream, and on a worker it can say what is
-    wrong. It may use nothing but built-ins and its own variables. `Client.run` supplies the worker as first argument.
+    wrong. It may use nothing but Dask and its own variables. `Client.run` supplies the worker as first argument.
     """
     ours = release()
 
@@ -64,45 +107,43 @@ def entry_point() -> Callable[..., Any]:
         except Exception as error:
             theirs = f"cannot import emstream ({error})"
         if theirs != f"has emstream {ours}":
-            raise ImportError(f"{theirs}, but this run has emstream {ours}", name="emstream")
-        return getattr(tasks, name)(*([dask_worker] if dask_worker else []), *arguments)
+            from distributed import get_worker
+
+            address = (dask_worker or get_worker()).address
+            raise ImportError(f"{theirs}, but this run has emstream {ours}", name="emstream", path=address)
+        if dask_worker is not None:
+            arguments = (dask_worker, *arguments)
+        return getattr(tasks, name)(*arguments)
 
     return enter
 
 
-def describe(worker: Any) -> tuple[int, int, int, int]:
-    """This worker's threads, its own memory limit (0 for none), its machine's memory and what is resident."""
-    budget = Budget.of_this_process(None)
-    return worker.state.nthreads, worker.memory_manager.memory_limit or 0, budget.cap, budget.baseline
+def call(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) -> Packet:
+    with _turn(labels, packets, needs) as turn:
+        return pack(Outcome(turn.job()))
 
 
-def call(labels: list[Label], parcels: list[Parcel], threads: int) -> Parcel:
-    with _turn(labels, parcels, threads) as turn:
-        return pack(turn.job())
+def map_blocks(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) -> Packet:
+    with _turn(labels, packets, needs) as turn:
+        return pack(Outcome(list(turn.results(span))))
 
 
-def map_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positions: slice) -> Parcel:
-    with _turn(labels, parcels, threads) as turn:
-        return pack(list(turn.results(positions)))
-
-
-def sum_blocks(labels: list[Label], parcels: list[Parcel], threads: int, positions: slice) -> Parcel:
-    """One subtree of the pass."""
-    tree = Accumulator()
-    with _turn(labels, parcels, threads) as turn:
-        for statistics in turn.results(positions):
-            tree.add(statistics)
+def sum_blocks(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) -> Packet:
+    accumulator = Accumulator()
+    with _turn(labels, packets, needs) as turn:
+        started = time.perf_counter()
+        for statistics in turn.results(span):
+            accumulator.add(statistics)
             del statistics
-        return pack(tree.total())
+        visit = Visit(span, get_worker().address, time.perf_counter() - started)
+        return pack(Outcome(accumulator.total(), (visit,)))
 
 
-def merge(*parcels: Parcel) -> Parcel:
-    """Left to right, as a group of the tree is merged."""
-    total = None
+def merge(left: Packet, right: Packet) -> Packet:
+    first, second = unpack(left), unpack(right)
     with single_threaded_blas():
-        for parcel in parcels:
-            total = unpack(parcel) if total is None else accumulate(total, unpack(parcel))
-    return pack(total)
+        total = second.value if first.value is None else accumulate(first.value, second.value)
+    return pack(Outcome(total, first.visits + second.visits))
 
 
 def stop(worker: Any, job: str) -> int:
@@ -114,7 +155,7 @@ def stop(worker: Any, job: str) -> int:
 
 
 def forget(worker: Any, names: list[str]) -> None:
-    """Closes the sources in these parcels, which no task reads any more."""
+    """Closes the sources in these packets, which no task reads any more."""
     for name in names:
         opened = _opened.pop((worker.address, name), None)
         if opened and isinstance(opened.value, Source):
@@ -124,23 +165,27 @@ def forget(worker: Any, names: list[str]) -> None:
 
 
 class _Opened:
-    """A parcel's contents, unpacked once. A job's buffers are here too, and their number limits its running tasks."""
+    """A packet's contents, unpacked once. A job's buffers are here too, and the limit on its running tasks."""
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self) -> None:
         self.lock = threading.Lock()
         self.value: Any = None
-        self.scratches: queue.LifoQueue[Scratch] = queue.LifoQueue()
-        for _ in range(threads):
-            self.scratches.put(Scratch())
+        self.turns = threading.Semaphore(0)
+        self.spare: list[Scratch] = []
 
-    def take_scratch(self) -> Scratch:
-        try:
-            return self.scratches.get_nowait()
-        except queue.Empty:
-            secede()  # the holder may be waiting for a task that needs this thread
-            scratch = self.scratches.get()
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        if not self.turns.acquire(blocking=False):
+            secede()  # a running task may be waiting for another that needs this thread
+            self.turns.acquire()
             rejoin()
-            return scratch
+        with _guard:
+            scratch = self.spare.pop() if self.spare else Scratch()
+        try:
+            yield scratch
+        finally:
+            self.spare.append(scratch)
+            self.turns.release()
 
 
 @dataclass(frozen=True)
@@ -150,8 +195,8 @@ class _Turn:
     blocks: Blocks
     scratch: Scratch
 
-    def results(self, positions: slice) -> Iterator[Any]:
-        for block in self.blocks.part(positions):
+    def results(self, span: slice) -> Iterator[Any]:
+        for block in self.blocks.part(span):
             if self.name in _stopped:
                 raise _Stopped
             yield self.job(block, self.scratch)
@@ -162,17 +207,18 @@ class _Stopped(RunError):
 
 
 @contextmanager
-def _turn(labels: list[Label], parcels: list[Parcel], threads: int) -> Iterator[_Turn]:
-    """The job, which is in the last parcel, once there is memory to run it."""
-    name = labels[-1][0]
+def _turn(labels: list[Label], packets: list[Packet], needs: Needs) -> Iterator[_Turn]:
+    """The job, which is in the last packet, once there is memory to run it."""
+    name = labels[-1].name
     with _counted(name):
-        opened = _open(labels, parcels, threads)
-        scratch = opened.take_scratch()
         try:
-            with single_threaded_blas():
-                yield _Turn(name, opened.value[0], opened.value[1], scratch)
-        finally:
-            opened.scratches.put(scratch)
+            opened = _open(labels, packets, needs)
+            job, blocks = opened.value
+            with opened.scratch() as scratch, single_threaded_blas():
+                yield _Turn(name, job, blocks, scratch)
+        except ImportError as error:
+            problem = f"cannot run this job ({type(error).__name__}: {error})"
+            raise WorkerUnfit.for_its_software(get_worker().address, problem) from None
 
 
 @contextmanager
@@ -190,14 +236,33 @@ def _counted(job: str) -> Iterator[None]:
                 del _running[job]
 
 
-def _open(labels: list[Label], parcels: list[Parcel], threads: int) -> _Opened:
-    worker, named = get_worker().address, dict[str, object]()
-    for (name, stamps), parcel in zip(labels, parcels, strict=True):
-        opened = _opened.setdefault((worker, name), _Opened(threads))
+def _open(labels: list[Label], packets: list[Packet], needs: Needs) -> _Opened:
+    address, named = get_worker().address, dict[str, object]()
+    for (name, stamps), packet in zip(labels, packets, strict=True):
+        opened, is_job = _opened.setdefault((address, name), _Opened()), packet is packets[-1]
         with opened.lock:
             if opened.value is None:
-                weakref.finalize(parcel[0], _opened.pop, (worker, name), None)
-                require_same_files(stamps, worker)
-                opened.value = unpack(parcel, named, copy=parcel is parcels[-1])
+                weakref.finalize(packet[0], _opened.pop, (address, name), None)
+                try:
+                    require_same_files(stamps, address)
+                except InputError as error:
+                    raise WorkerUnfit(address, error) from None
+                threads = _threads_that_fit(needs, packets) if is_job else 1
+                opened.value = unpack(packet, named, copy=is_job)
+                opened.turns.release(threads)
         named[name] = opened.value
     return opened
+
+
+def _threads_that_fit(needs: Needs, packets: list[Packet]) -> int:
+    """Beside all that this worker holds now, for whomever. The needs count the job's own packets."""
+    with _guard:
+        for earlier in list(_opened.values()):
+            earlier.spare.clear()
+    worker = get_worker()
+    limit = worker.memory_manager.memory_limit
+    cap = int(USABLE * limit) if limit else allowed_memory() // needs.workers_per_machine
+    held = resident_memory() - sum(map(size_of, packets[:-1]))
+    if not (threads := needs.threads_within(cap - held - _LATE_IMPORTS, worker.state.nthreads)):
+        raise WorkerFull(worker.address, cap, held)
+    return threads

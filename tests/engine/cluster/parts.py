@@ -1,5 +1,6 @@
 """Data, clusters and jobs for the cluster tests. Workers import this module too."""
 
+import copy
 import dataclasses
 import logging
 import os
@@ -110,7 +111,7 @@ class Watch:
         self.advance, self.saved = on_advance, []
 
     def save(self, tree):
-        self.saved.append(tree)
+        self.saved.append(copy.deepcopy(tree))
 
 
 def summed(executor, job, count, tree=None, watch=None, footprint=SMALL):

@@ -64,7 +64,9 @@ def test_ctrl_c_leaves_a_shared_cluster_clean(client, stored, tmp_path):
     client.scheduler_file = None
     endless = ("--model", "fa", "--solver", "em", "--tol", 1e-300, "--max-passes", 10**6)
     run = command("fit", stored, "-k", 9, "-o", tmp_path / "model.h5", *endless, "--scheduler-file", file)
-    until(lambda: any("sum_blocks" in key for key in list(client.cluster.scheduler.tasks)) or run.poll() is not None)
+    until(
+        lambda: any("sum_blocks" in str(key) for key in list(client.cluster.scheduler.tasks)) or run.poll() is not None
+    )
     run.send_signal(signal.SIGINT)
     errors = run.communicate()[1]
     assert (run.returncode, "Traceback" in errors, "distributed" in errors) == (130, False, False), errors

@@ -5,21 +5,24 @@ import time
 from collections import Counter
 from dataclasses import replace
 
+import dask.config
 import numpy as np
 import pytest
-from distributed import get_worker
+from dask.utils import key_split
+from distributed import Future, get_worker
 from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from emstream.engine.cluster import serialisation as parcels
-from emstream.engine.cluster.executor import task_level
+from emstream.engine.cluster import serialisation, spans
+from emstream.engine.dataset import Dataset
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.placement import open_executor
 from emstream.engine.statistics import Accumulator
 from emstream.errors import InputError
 from emstream.options import Resources
-from tests.engine.cluster.parts import SMALL, Noise, Watch, bits, noise_total, require_clean, single_rows, summed
+from emstream.sources.opening import open_source
+from tests.engine.cluster.parts import SMALL, Noise, Watch, bits, noise_total, require_clean, single_rows, summed, until
 
 
 @pytest.fixture
@@ -32,21 +35,55 @@ def executor(client):
 @pytest.fixture
 def traffic(client, monkeypatch):
     """Counts the tasks submitted, by kind, and the results that the client fetches."""
-    counts, submit, gather = Counter(), client.submit, client.gather
-    monkeypatch.setattr(client, "submit", lambda *a, **k: counts.update([k["key"].split("-")[0]]) or submit(*a, **k))
-    monkeypatch.setattr(client, "gather", lambda *a, **k: counts.update(["fetched"]) or gather(*a, **k))
+    counts, submit, result = Counter(), client.submit, Future.result
+    monkeypatch.setattr(client, "submit", lambda *a, **k: counts.update([key_split(k["key"])]) or submit(*a, **k))
+    monkeypatch.setattr(Future, "result", lambda self: counts.update(["fetched"]) or result(self))
     return counts
 
 
 @pytest.mark.parametrize("count", [0, 1, 4, 9, 64, 65, 601])
-@pytest.mark.parametrize("footprint", [SMALL, replace(SMALL, result=8 * MIB)], ids=["light", "heavy"])
-def test_statistics_merge_in_the_local_tree(executor, count, footprint):
-    assert bits(summed(executor, Noise(), count, footprint=footprint)) == bits(noise_total(count))
+@pytest.mark.parametrize("most_fetched", [64, 3], ids=["merged by the client", "merged by the workers"])
+def test_statistics_merge_in_the_local_tree(executor, count, most_fetched, monkeypatch):
+    monkeypatch.setattr(spans, "MOST_FETCHED", most_fetched)
+    assert bits(summed(executor, Noise(), count)) == bits(noise_total(count))
 
 
-def test_a_pass_sends_its_parameters_once_and_fetches_one_result(executor, traffic):
-    summed(executor, Noise(), 2048)
-    assert traffic == {"emstream_parcel": 1, "emstream_sum_blocks": 32, "emstream_merge": 5, "fetched": 1}
+@pytest.mark.parametrize("count", [100, 500, 2048])
+def test_traffic_follows_the_threads_and_not_the_data(executor, traffic, count):
+    summed(executor, Noise(), count)
+    assert traffic.pop("emstream_packet") == 1
+    assert traffic.keys() == {"emstream_sum_blocks", "fetched"}
+    assert 22 <= traffic["emstream_sum_blocks"] == traffic["fetched"] <= 25
+
+
+def test_the_scheduler_queues_the_rest_of_the_pass(client, executor, tmp_path):
+    go = tmp_path / "go"
+
+    def start_once_queued(done):
+        if len(client.cluster.scheduler.queued) == 16:
+            go.touch()
+
+    total = summed(executor, Noise(lambda block: until(go.exists)), 24, watch=Watch(start_once_queued))
+    assert bits(total) == bits(noise_total(24))
+
+
+def test_a_long_fit_of_short_passes_asks_an_adaptive_cluster_to_grow(client, executor):
+    for _ in range(2):
+        summed(executor, Noise(lambda block: time.sleep(0.05)), 24)
+    until(lambda: client.cluster.scheduler.adaptive_target() > 2, 10)
+
+
+def test_cached_blocks_go_back_to_their_workers(executor):
+    dataset = Dataset(open_source(np.zeros((24, 1))))
+    dataset.source.cached = True
+
+    def whereabouts(block, scratch):
+        time.sleep(0.002 * (block.start * time.monotonic_ns() % 5))
+        return np.eye(dataset.shape[0])[block.start] * int(get_worker().name + 1)
+
+    first, second = (summed(executor, whereabouts, 24) for _ in range(2))
+    assert set(first) == {1, 2}
+    assert (first == second).sum() >= 21  # an idle worker may take one over
 
 
 @pytest.mark.parametrize("done", [1, 8, 77, 300])
@@ -73,7 +110,7 @@ def test_map_keeps_the_order(executor):
 def test_map_groups_blocks_by_what_they_return(executor, traffic):
     heavy = replace(SMALL, result=4 * MIB)
     assert len(list(executor.map(lambda *_: {}, single_rows(2000), heavy))) == 2000
-    assert traffic.pop("emstream_map_blocks") < 50
+    assert traffic.pop("emstream_map_blocks") < 60
     assert sum(map(len, executor.map(lambda *_: np.ones(3 * MIB, np.uint8), single_rows(32), heavy))) == 96 * MIB
     assert traffic["emstream_map_blocks"] == 32
 
@@ -82,7 +119,7 @@ def test_map_runs_only_a_little_ahead_of_its_reader(executor, traffic):
     results = executor.map(lambda *_: np.ones(3 * MIB, np.uint8), single_rows(500), Footprint(result=3 * MIB))
     next(results)
     results.close()
-    assert traffic["emstream_map_blocks"] <= 8
+    assert traffic["emstream_map_blocks"] <= 24
 
 
 def test_the_first_error_in_the_data_is_raised_as_itself(executor):
@@ -131,18 +168,13 @@ def test_a_worker_runs_only_as_many_tasks_as_fit(client, resources, worker_mib, 
 
 
 def test_a_job_beyond_the_limits_is_refused(client, executor):
-    with pytest.raises(InputError, match=r"a worker's own limit leaves it 1\.6"):
+    with (
+        dask.config.set({"emstream.worker-timeout": 0.1}),
+        pytest.raises(InputError, match=r"of the 1\.6 GiB that its"),
+    ):
         executor.call(int, Footprint(worker=1600 * MIB))
     with open_executor(Resources("256MiB", client=client)) as capped, pytest.raises(InputError, match="Raise --memory"):
         capped.call(int, Footprint(worker=200 * MIB))
-
-
-@pytest.mark.parametrize(
-    "size, threads, tasks", [(2**31, 2, 8), (10**12, 64, 466), (10**12, 256, 3726), (10**14, 1024, 5821)]
-)
-def test_task_counts_in_the_manual(size, threads, tasks):
-    blocks = -(-size // 2**25)
-    assert -(-blocks // 8 ** task_level(blocks, 2**25, threads)) == tasks
 
 
 @given(st.tuples(*[st.slices(size) for size in (5, 6)]), st.booleans(), st.booleans())
@@ -150,7 +182,7 @@ def test_arrays_arrive_with_their_strides(box, transposed, repeated):
     array = np.arange(30.0).reshape(5, 6)[box]
     array = array.T if transposed else array
     array = np.broadcast_to(array, (3, *array.shape)) if repeated else array
-    arrived = parcels.unpack(parcels.pack(array))
+    arrived = serialisation.unpack(serialisation.pack(array))
     np.testing.assert_array_equal(arrived, array)
     steps = [
         (ours, theirs)

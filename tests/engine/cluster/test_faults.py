@@ -1,14 +1,16 @@
 """Workers that die, join, lag or differ, and schedulers that are not there."""
 
+import itertools
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
@@ -17,9 +19,9 @@ import dask.config
 import psutil
 import pytest
 import zarr
-from distributed import Client, get_worker
+from distributed import Client, Worker, get_worker
 
-from emstream.engine.cluster import local
+from emstream.engine.cluster import local, workers
 from emstream.engine.placement import open_executor
 from emstream.errors import InputError, RunError
 from emstream.options import Resources
@@ -41,6 +43,12 @@ from tests.engine.cluster.parts import (
 )
 
 IMPATIENT = {"emstream.connect-timeout": 0.3, "emstream.worker-timeout": 0.3}
+
+
+@pytest.fixture
+def impatient():
+    with dask.config.set(IMPATIENT):
+        yield
 
 
 @dataclass(frozen=True)
@@ -86,13 +94,13 @@ def patched(client, make_patch, workers=None):
 def test_own_workers_listen_on_loopback_survive_a_kill_and_end_with_the_run(tmp_path, capfd):
     before = set(psutil.Process().children())
     with open_executor(Resources(workers=2)) as executor:
-        workers = set(psutil.Process().children()) - before
-        sockets = [each for process in (*workers, psutil.Process()) for each in process.net_connections()]
+        own = set(psutil.Process().children()) - before
+        sockets = [each for process in (*own, psutil.Process()) for each in process.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
         diary = Diary(tmp_path / "diary")
         assert bits(summed(executor, Noise(KillOnce(diary, 150)), 200)) == bits(noise_total(200))
-    assert len(workers) == 2
-    assert len(diary.entries()) > 200  # some tasks ran twice
+    assert len(own) == 2
+    assert 200 < len(diary.entries()) < 270  # the lost worker's last tasks ran twice, and no others
     assert set(psutil.Process().children()) == before
     assert capfd.readouterr() == ("", "")
 
@@ -107,7 +115,7 @@ def test_a_worker_that_joins_takes_part_and_one_that_leaves_takes_no_data_with_i
 
     def kill_the_first(done):
         if len({pid for _, pid in diary.entries()}) == 2:
-            first.kill()  # it holds the only copy of what was merged so far
+            first.kill()  # it may hold results, and the only copy of the job
 
     with program(*command) as first, open_executor(Resources(client=empty)) as executor, program(*command) as second:
         total = summed(executor, Noise(slow_until_joined), 250, watch=Watch(kill_the_first))
@@ -171,7 +179,7 @@ def unshared(client, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("theirs, message", [(False, "cannot see"), (True, "sees other contents at")])
-def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, unshared, theirs, message):
+def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, unshared, impatient, theirs, message):
     write_hdf5(unshared / "rows.h5", rows)
     if theirs:
         write_hdf5(tmp_path / "theirs" / "rows.h5", rows + 1)
@@ -179,13 +187,15 @@ def test_a_path_that_differs_on_the_workers(client, rows, tmp_path, unshared, th
         fitted(unshared / "rows.h5", context(client=client))
 
 
-def test_a_dask_array_over_a_store_that_workers_cannot_see_is_not_read_as_fill_values(client, rows, unshared):
+def test_a_dask_array_over_a_store_that_workers_cannot_see_is_not_read_as_fill_values(
+    client, rows, unshared, impatient
+):
     array = da.from_zarr(zarr.create_array(unshared / "rows.zarr", data=rows, chunks=(3000, 24)))
     with pytest.raises(InputError, match=r"The worker tcp://.* cannot see /proc/self/cwd/rows\.zarr"):
         fitted(array, context(client=client))
 
 
-def test_an_output_that_workers_cannot_see_is_refused_at_once(client, rows, tmp_path):
+def test_an_output_that_workers_cannot_see_is_refused(client, rows, tmp_path, impatient):
     with (
         patched(client, lambda: mock.patch("emstream.engine.cluster.serialisation.stamp", lambda path: None)),
         pytest.raises(InputError, match=f"The worker tcp://.* cannot see {tmp_path}/"),
@@ -209,10 +219,66 @@ def test_an_output_that_workers_cannot_see_is_refused_at_once(client, rows, tmp_
     ],
     ids=["version", "code", "absent"],
 )
-def test_a_worker_with_another_emstream(client, stored, change, message):
-    odd = min(client.nthreads())
-    with patched(client, change, [odd]), pytest.raises(RunError, match=f"The worker {odd} {message}"):
-        fitted(stored, context(client=client))
+def test_a_worker_with_another_emstream_is_left_unused(client, impatient, change, message):
+    odd, events = min(client.nthreads()), []
+    with patched(client, change, [odd]), open_executor(Resources(client=client), events.append) as executor:
+        assert bits(summed(executor, Noise(), 100)) == bits(noise_total(100))
+    assert re.search(f"Leaving a worker unused. The worker {odd} {message}", events[0].text)
+    with patched(client, change), open_executor(Resources(client=client)) as executor:  # noqa: SIM117
+        with pytest.raises(RunError, match=f"no usable worker for 0.3 s. The worker .* {message}"):
+            summed(executor, Noise(), 100)
+
+
+def setting(name, value):
+    return lambda: mock.patch.object(get_worker_here().memory_manager, name, value)
+
+
+def get_worker_here():
+    return next(iter(Worker._instances))
+
+
+def is_paused(client, address):
+    return client.scheduler_info(n_workers=-1)["workers"][address]["status"] == "paused"
+
+
+PAUSE = setting("memory_pause_fraction", 1e-6)
+FULL = setting("memory_limit", 2**30)
+
+
+def test_a_worker_that_holds_too_much_is_left_unused(client, tmp_path):
+    """The scheduler knows nothing of its lower limit, so the worker itself declines."""
+    (full, pid), diary = min(client.run(os.getpid).items()), Diary(tmp_path / "diary")
+    with patched(client, FULL, [full]), open_executor(Resources(client=client)) as executor:
+        total = summed(executor, Noise(diary), 100, footprint=replace(SMALL, worker=700 * 2**20))
+    assert bits(total) == bits(noise_total(100))
+    assert pid not in {entry[1] for entry in diary.entries()}
+
+
+def test_the_tasks_of_a_worker_that_pauses_run_elsewhere(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 0.0)
+    address = min(client.nthreads())
+    with open_executor(Resources(client=client)) as executor, ExitStack() as stack:
+
+        def pause(done, calls=itertools.count()):  # noqa: B008
+            if not next(calls):
+                stack.enter_context(patched(client, PAUSE, [address]))
+
+        def lag(block):
+            time.sleep(0.5 * (get_worker().address == address))
+
+        assert bits(summed(executor, Noise(lag), 24, watch=Watch(pause))) == bits(noise_total(24))
+        assert is_paused(client, address)
+    until(lambda: not is_paused(client, address))
+
+
+def test_with_every_worker_paused_the_run_says_so_and_ends(client, stored, impatient):
+    events = []
+    with patched(client, PAUSE):
+        until(lambda: all(is_paused(client, address) for address in client.nthreads()))
+        with pytest.raises(RunError, match=r"no usable worker for 0\.3 s\. Dask has paused the worker"):
+            fitted(stored, context(client=client, listener=events.append))
+    assert re.match(r"Waiting up to 0\.3 s for a worker .* Dask has paused", events[-1].text)
+    until(lambda: not any(is_paused(client, address) for address in client.nthreads()))
 
 
 def test_a_cluster_without_workers(empty, stored):
