@@ -170,6 +170,11 @@ def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
     return seconds
 
 
+def goes_by_rows(problem: Problem) -> bool:
+    """Whether the solver's passes take blocks of rows, and not of features."""
+    return problem.solver != "snapshot" and not problem.by_features
+
+
 def first_stage(problem: Problem, classes: int = 0) -> Stage:
     if classes:
         return Pooling(classes)

@@ -15,13 +15,14 @@ from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import FitOptions
 from emstream.outputs.model_file.files import is_model_file
-from emstream.solvers.planning import plan
+from emstream.solvers.planning import goes_by_rows, plan
 from emstream.sources.opening import expand
 from emstream.sources.source import UNCOMPRESSED, Source
 from emstream.sources.stores.opening import is_store, list_arrays
-from emstream.workflows.fit import pose_problem
 from emstream.workflows.shared.companions import gather
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.learning import learns_by_rows
+from emstream.workflows.shared.posing import pose_problem
 from emstream.workflows.shared.reading import describe, opened, too_tall
 
 _USUAL_K = 10
@@ -63,7 +64,8 @@ def plan_of(source: Source, options: FitOptions, context: Context) -> dict[str, 
     resources, inputs = context.resources, gather(source, options, context.read)
     budget = Budget.of_this_process(resources.memory_bytes)
     problem = pose_problem(inputs, options, budget)
-    if copies := problem.solver != "snapshot" and too_tall(inputs.dataset.source, budget):
+    by_rows = goes_by_rows(problem) or learns_by_rows(inputs)
+    if copies := by_rows and too_tall(inputs.dataset.source, budget):
         inputs = replace(inputs, dataset=replace(inputs.dataset, source=_stand_in(inputs.dataset.source)))
         problem = pose_problem(inputs, options, budget)
     classes = 0 if inputs.classes is None else len(inputs.classes)
@@ -81,7 +83,7 @@ def plan_of(source: Source, options: FitOptions, context: Context) -> dict[str, 
 def _stand_in(source: Source) -> Source:
     """A source that is planned like this one's copy in row order."""
     stand_in = copy.copy(source)
-    stand_in.storage = replace(source.storage, row_chunk=1, read_cost=UNCOMPRESSED)
+    stand_in.storage = replace(source.storage, row_chunk=1, read_cost=UNCOMPRESSED, by_feature=False)
     row_bytes = Dataset(source).row_bytes
     stand_in.read_bytes = lambda rows, columns: 2 * rows * row_bytes  # type: ignore[method-assign]
     return stand_in

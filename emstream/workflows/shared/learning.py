@@ -18,7 +18,9 @@ from emstream.engine.preparation import Lesson, Step, Survey
 from emstream.engine.records import Record
 from emstream.engine.statistics import Several
 from emstream.errors import InputError
+from emstream.models.feature_sums import FeatureSums, moments_pass
 from emstream.options import FitOptions, named
+from emstream.preparation.moments import FeatureMoments, MomentsSurvey
 from emstream.workflows.shared.companions import Inputs
 
 _TILE_BYTES = 8 * 2**20
@@ -44,7 +46,9 @@ class Surveying(Stage, stored_as="Surveying"):
     def request(self, problem: Pass) -> Pass:
         return problem
 
-    def step(self, problem: Pass, answer: Several | None) -> Surveyed:
+    def step(self, problem: Pass, answer: Several | FeatureSums | None) -> Surveyed:
+        if isinstance(answer, FeatureSums):
+            answer = Several((FeatureMoments(answer.moments()),))
         if answer is None:
             raise InputError(
                 "Every row has a weight of zero, so there is nothing to fit. "
@@ -79,12 +83,24 @@ def is_learning(run: Run) -> bool:
     return isinstance(run.state, Surveying | Surveyed)
 
 
+def solver_state(run: Run) -> Any:
+    """The solver's own stage or result, in a run that is past learning."""
+    return run.state.stage if isinstance(run.state, AfterLearning) else run.state
+
+
+def learns_by_rows(inputs: Inputs) -> bool:
+    """Whether there are passes of learning that take rows. Moments alone come as well from blocks of features."""
+    dataset, steps = inputs.dataset, inputs.pending
+    moments_suffice = all(not step.needs_whole_rows and step.survey() in (None, MomentsSurvey()) for step in steps)
+    return bool(steps) and not (dataset.source.storage.by_feature and dataset.by_columns and moments_suffice)
+
+
 def learn(
     inputs: Inputs, options: FitOptions, driver_for: Callable[[Dataset], Driver], saved: Run | None
 ) -> tuple[Inputs, tuple[Any, ...]]:
     """The inputs with every step learnt, and the sums of each pass that this took."""
     sums: tuple[Any, ...] = () if saved is None else getattr(saved.state, "sums", ())
-    passes = 0
+    passes, by_rows = 0, learns_by_rows(inputs)
     while inputs.pending:
         steps = {step: step.survey() for step in _sharing_a_pass(inputs.pending)}
         surveys = list(dict.fromkeys(survey for survey in steps.values() if survey is not None))
@@ -92,7 +108,8 @@ def learn(
         if surveys and passes == len(sums):
             unfinished = saved is not None and isinstance(saved.state, Surveying) and len(saved.state.sums) == passes
             run = saved if saved is not None and unfinished else Run(Surveying(sums), passes * math.prod(dataset.shape))
-            sums = driver_for(dataset).finish(run, _pass_for(surveys, dataset)).state.sums
+            request = _pass_for(surveys, dataset) if by_rows else moments_pass(dataset)
+            sums = driver_for(dataset).finish(run, request).state.sums
         answers = dict(zip(surveys, sums[passes].parts, strict=True)) if surveys else {}
         passes += bool(surveys)
         inputs = _with_learnt(inputs, steps, answers, dataset, options)
