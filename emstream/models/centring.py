@@ -34,7 +34,7 @@ class DenseCentred:
             squares = np.einsum("ij,ij->j", cells, cells)
         else:
             squares = np.einsum("i,ij,ij->j", weights.astype(cells.dtype), cells, cells)
-        faint = faint_columns(squares, lambda columns: cells.any(axis=0)[columns])
+        faint = faint_columns(squares, lambda columns: np.count_nonzero(cells[:, columns], axis=0) > 0)
         if self.observed is None:
             return ColumnSums(len(cells), len(cells) if weights is None else weights.sum(), sums, squares, faint=faint)
         occupied = self.observed.any(axis=1)

@@ -1,7 +1,7 @@
 """Each feature's moments, from tiles that hold all its samples, so that it is centred exactly."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Pieces(Statistics, stored_as="Pieces"):
         return np.concatenate(self.arrays, axis=-1)
 
 
-class Measures(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Measures:
     """Of a tile's observed cells in the samples that have weight."""
 
     cells: Array  # (features,) their number
