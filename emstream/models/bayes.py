@@ -18,7 +18,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.models import packed
 from emstream.models.gaussians import Gaussians
-from emstream.models.m_step import Constraints, Regression
+from emstream.models.m_step import ERROR_RESOLUTION, Constraints, Regression
 from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
@@ -127,7 +127,7 @@ def bayes_step(
             prior = _Prior.learnt(units.alike(coefficients[m])[:free], uncertainty[m])
             errors[m], counts[m] = _regress(sums, m, noise[m], prior, units, coefficients[m], covariance[m])
             uncertainty[m] = _mean_uncertainty(covariance[m], units, free)
-        noise = _noise(errors, counts, noise, constraints, units)
+        noise = _noise(np.maximum(errors, ERROR_RESOLUTION * sums.squares), counts, noise, constraints, units)
     fitted = Gaussians(current.weights, coefficients[:, k], coefficients[:, :k], noise, covariance)
     return Regression.of(fitted, sums, constraints).expanded(current)
 

@@ -1,7 +1,7 @@
 """The E-step for any Gaussians: the kernel that turns a tile into sufficient statistics."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -15,6 +15,7 @@ from emstream.models.compiled.e_step import CompiledInference
 from emstream.models.compiled.loading import enabled
 from emstream.models.gaussians import Gaussians
 from emstream.models.posterior import Inference
+from emstream.models.residuals import hidden_overlap, residual_products
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 __all__ = ["EStep", "SufficientStatistics", "statistics_of_model"]
@@ -24,27 +25,54 @@ __all__ = ["EStep", "SufficientStatistics", "statistics_of_model"]
 class EStep:
     inference: Inference
     numpy_rows: int = 2048  # the most that NumPy takes at once, as it needs several k x k matrices for each
+    probes: Array | None = None  # (s, p) spare directions of a single cluster, to multiply the residuals by
+    also_certain: bool = False  # whether to measure the log-likelihood with uncertain parameters taken as known, too
 
     def __reduce__(self) -> tuple[object, ...]:
-        return EStep, (self.inference, self.numpy_rows)
+        return EStep, (self.inference, self.numpy_rows, self.probes, self.also_certain)
 
     @cached_property
     def _compiled(self) -> CompiledInference:
         given = self.inference
         return CompiledInference(given.gaussians, given.shift, given.gain, given.least_squares)
 
+    @cached_property
+    def _certain(self) -> "EStep":
+        return EStep(replace(self.inference, gaussians=self.inference.gaussians.certain()), self.numpy_rows)
+
     def __call__(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
+        if not self.also_certain:
+            return self._statistics(tile, scratch)
+        certain = self._certain(tile, scratch).log_likelihood  # first, as both use the same buffers
+        return replace(self._statistics(tile, scratch), certain_log_likelihood=certain)
+
+    def _statistics(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
         if enabled():
             with suppress(np.linalg.LinAlgError):  # NumPy explains it
-                return self._compiled.e_step(tile, scratch)
+                return self._with_spare(*self._compiled.e_step(tile, scratch), tile, scratch)
         if len(tile) <= self.numpy_rows:
-            return self._in_numpy(tile, scratch)
-        total = None
+            return self._with_spare(*self._in_numpy(tile, scratch), tile, scratch)
+        total, weighted = None, []
         for rows in split_evenly(len(tile), self.numpy_rows):
-            total = accumulate(total, self._in_numpy(tile[rows], scratch))
-        return cast(SufficientStatistics, total)
+            sums, own = self._in_numpy(tile[rows], scratch)
+            total = accumulate(total, sums)
+            weighted.append(own)
+        return self._with_spare(cast(SufficientStatistics, total), np.concatenate(weighted, axis=2), tile, scratch)
 
-    def _in_numpy(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
+    def _with_spare(
+        self, sums: SufficientStatistics, weighted: Array, tile: Tile, scratch: Scratch
+    ) -> SufficientStatistics:
+        if self.probes is None:
+            return sums
+        sums = replace(sums, cross=sums.cross.copy(), squares=sums.squares.copy())  # their buffer is needed again
+        products = residual_products(self.inference, self.probes, tile, weighted[0], scratch)
+        overlap = np.zeros((len(products), len(products)))
+        if sums.by_feature is not None:
+            overlap = hidden_overlap(self.inference, self.probes, tile, weighted[0, -1])
+        return replace(sums, residual_products=products, hidden_overlap=overlap)
+
+    def _in_numpy(self, tile: Tile, scratch: Scratch) -> tuple[SufficientStatistics, Array]:
+        """The statistics, and each row's w E[u] as (M, k + 1, rows)."""
         rows = self.inference.scale(tile, scratch)
         posterior = self.inference.posterior(rows)
         shares, log_likelihood = posterior.responsibilities()
@@ -64,15 +92,16 @@ class EStep:
         if rows.mask is None:
             second = weighted @ latent
             second[:, :k, :k] += uncertainty[:, 0] * shares.sum(axis=1)[:, None, None]
-            return SufficientStatistics(objective, magnitude, second, cross, squares, shared=second)
+            return SufficientStatistics(objective, magnitude, second, cross, squares, shared=second), weighted
         each = latent[..., :, None] * latent[..., None, :]
         each[..., :k, :k] += uncertainty
         each *= shares[..., None, None]
         packed = each[(..., *np.triu_indices(k + 1))].swapaxes(1, 2).reshape(-1, len(tile)).astype(dtype)
         by_feature = np.matmul(packed, rows.mask, out=scratch.take("by_feature", (len(packed), p), dtype))
+        by_feature = by_feature.reshape(clusters, -1, p)
         return SufficientStatistics(
-            objective, magnitude, each.sum(axis=1), cross, squares, by_feature=by_feature.reshape(clusters, -1, p)
-        )
+            objective, magnitude, each.sum(axis=1), cross, squares, by_feature=by_feature
+        ), weighted
 
 
 def statistics_of_model(

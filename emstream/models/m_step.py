@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.engine.blocks import split
 from emstream.models import packed
 from emstream.models.gaussians import Gaussians
 from emstream.models.linalg import rotation_onto, symmetric_root
@@ -18,7 +17,7 @@ from emstream.models.moments import divide
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 _DAMPING = 1e-12  # towards the current value, so that a feature that a cluster never saw stays put
-_SOLVE_CELLS = 2**18
+ERROR_RESOLUTION = 1e-13  # of a sum of squares: errors below it are rounding
 _LARGEST_NOISE_STEP = 10.0
 _CLUSTER_AXIS, _FEATURE_AXIS = 0, 1
 
@@ -100,43 +99,46 @@ def m_step(
     clusters, k, p = current.shape
     coefficients = current.coefficients
     errors, counts = np.empty((2, clusters, p))
-    free = slice(0, constraints.free(k))
-    features_at_once = p if sums.by_feature is None else max(_SOLVE_CELLS // (clusters * (k + 1) ** 2), 1)
-    for span in split(slice(0, p), features_at_once):
-        normal = _normal_matrices(sums, span)
-        cross, fitted = sums.cross[..., span], coefficients[..., span]
-        gradient = cross - _apply(normal, fitted)
-        curvature = sums.latent[:, None] if filled else normal
-        fitted[:, free] += _solve(curvature[..., free, free], gradient[:, free])
-        errors[:, span] = sums.squares[:, span] - (fitted * (2 * cross - _apply(normal, fitted))).sum(axis=1)
-        counts[:, span] = normal[..., k, k]
+    free = constraints.free(k)
+    for m in range(clusters):
+        if sums.by_feature is None:
+            errors[m], counts[m] = _regress_together(sums, m, free, coefficients[m])
+        else:
+            errors[m], counts[m] = _regress_each(sums, m, free, coefficients[m], filled)
+    errors = np.maximum(errors, ERROR_RESOLUTION * sums.squares)
     noise = current.noise if constraints.least_squares else constraints.pooled(errors, counts, current.noise)
     return Regression.of(Gaussians(current.weights, coefficients[:, k], coefficients[:, :k], noise), sums, constraints)
 
 
-def _normal_matrices(sums: SufficientStatistics, span: slice) -> Array:
-    """(M, features, k + 1, k + 1), or (M, 1, k + 1, k + 1) when no tile had gaps."""
-    shared = np.zeros_like(sums.latent) if sums.shared is None else sums.shared
-    if sums.by_feature is None:
-        return shared[:, None]
-    own: Array = sums.by_feature[..., span].swapaxes(1, 2)[..., packed.pair_positions(shared.shape[1])]
-    own += shared[:, None]
-    return own
+def _regress_together(sums: SufficientStatistics, cluster: int, free: int, fitted: Array) -> tuple[Array, Array]:
+    """Overwrites a cluster's coefficients, from complete rows. Gives each feature's squared error, and their count."""
+    normal, cross = sums.latent[cluster], sums.cross[cluster]
+    curvature = normal[:free, :free]
+    damped = curvature + _damping(curvature.trace()) * np.eye(free)
+    fitted[:free] += np.linalg.solve(damped, (cross - normal @ fitted)[:free])
+    return sums.squares[cluster] - (fitted * (2 * cross - normal @ fitted)).sum(axis=0), normal[-1, -1]
 
 
-def _apply(matrices: Array, columns: Array) -> Array:
-    applied: Array = (
-        matrices[:, 0] @ columns if matrices.shape[1] == 1 else np.einsum("mpij,mjp->mip", matrices, columns)
-    )
-    return applied
+def _regress_each(
+    sums: SufficientStatistics, cluster: int, free: int, coefficients: Array, filled: bool
+) -> tuple[Array, Array]:
+    """The same, with normal equations of each feature's own."""
+    size, p = coefficients.shape
+    pairs, identity = packed.leading(size, free), packed.pack(np.eye(free))[:, None]
+    errors, counts = np.empty((2, p))
+    for span in packed.spans(size, p):
+        normal, cross, fitted = sums.normal(cluster, span), sums.cross[cluster, :, span], coefficients[:, span]
+        curvature = np.broadcast_to(packed.pack(sums.latent[cluster])[:, None], normal.shape) if filled else normal
+        curvature = curvature[pairs]
+        curvature += _damping(packed.diagonals(curvature).sum(axis=0)) * identity
+        fitted[:free] += packed.solved(curvature, (cross - packed.times(normal, fitted))[:free])
+        errors[span] = sums.squares[cluster, span] - (fitted * (2 * cross - packed.times(normal, fitted))).sum(axis=0)
+        counts[span] = normal[-1]
+    return errors, counts
 
 
-def _solve(matrices: Array, columns: Array) -> Array:
-    size = matrices.trace(axis1=-2, axis2=-1)[..., None, None]
-    damped = matrices + np.where(size > 1e-200, _DAMPING * size, 1.0) * np.eye(matrices.shape[-1])
-    if matrices.shape[1] == 1:
-        return np.linalg.solve(damped[:, 0], columns)
-    return np.linalg.solve(damped, columns.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
+def _damping(trace: Array) -> Array:
+    return np.where(trace > 1e-200, _DAMPING * trace, 1.0)
 
 
 def hasten_noise(current: Gaussians, stepped: Gaussians, constraints: Constraints) -> Gaussians:

@@ -1,6 +1,7 @@
 """What a user should be told about a fitted model."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -11,12 +12,17 @@ from emstream.options import FitOptions, named
 from emstream.text import counted, listed
 
 APPROXIMATE = "This is an online estimate, so it is approximate. `emstream check` measures by how much."
+_METHODS = {"likelihood": "maximum likelihood", "bayes": "variational Bayes", "least-squares": "least squares"}
+
+
+def _kept_columns(model: Model) -> Array:
+    mask = model.preprocessing.feature_mask
+    return np.arange(model.n_features) if mask is None else np.flatnonzero(mask)
 
 
 def floored_features(solutions: Sequence[Solution], model: Model) -> tuple[int, ...]:
     """The Heywood cases of a factor model. A constant is none: it has no variance to share out."""
-    mask = model.preprocessing.feature_mask
-    columns = np.arange(model.n_features) if mask is None else np.flatnonzero(mask)
+    columns = _kept_columns(model)
     floored = {
         int(column)
         for solution in solutions
@@ -40,10 +46,12 @@ def convergence_message(model: Model) -> str:
     )
 
 
-def fit_notices(solutions: Sequence[Solution], model: Model, options: FitOptions | float) -> Iterator[str]:
-    tol = options.tol if isinstance(options, FitOptions) else options
+def fit_notices(solutions: Sequence[Solution], model: Model, options: FitOptions) -> Iterator[str]:
     yield from _of_the_data(model)
+    yield from _of_residue(solutions, model)
+    yield from _of_gaps(solutions, model, options)
     yield from _of_the_fit(solutions, model)
+    yield from _of_options(solutions, model, options)
     report = model.report
     if report.heywood:
         yield heywood_message(model)
@@ -51,7 +59,7 @@ def fit_notices(solutions: Sequence[Solution], model: Model, options: FitOptions
         yield APPROXIMATE
     elif not report.converged:
         yield convergence_message(model)
-    elif report.residual > tol:
+    elif report.residual > options.tol:
         yield (
             f"The smallest components are near the limit of float64, so their residuals reach {report.residual:.2g}. "
             f"Use {named('standardize')} if the features differ greatly in size, or lower {named('k')}."
@@ -64,13 +72,68 @@ def _of_the_data(model: Model) -> Iterator[str]:
         never_seen &= mask
     if (unseen := np.flatnonzero(never_seen)).size:
         yield f"Set aside {counted(len(unseen), 'feature')} with no observed value: {_features(model, unseen)}."
-    if share := model.report.missing_fraction:
-        method = "least squares" if model.missing == "least-squares" else "maximum likelihood"
-        yield f"{100 * share:.3g}% of the cells are gaps. The observed cells were fitted by {method}."
     constant = np.flatnonzero(model.feature_variance == 0)
     if constant.size and (model.scale is not None or not model.isotropic):
         treatment = "keep a scale of 1" if model.isotropic else "have their noise variance at its floor"
         yield f"Constant features {treatment}: {_features(model, constant)}."
+
+
+def _of_residue(solutions: Sequence[Solution], model: Model) -> Iterator[str]:
+    marks = [each.scaling.moments.residue for each in solutions]
+    if any(mark is None for mark in marks) or (model.scale is None and model.isotropic):
+        return
+    if (columns := _kept_columns(model)[np.all(np.array(marks), axis=0)]).size:
+        yield (
+            f"The variation in {_features(model, columns)} is so slight beside the others that it looks like "
+            "rounding, and was taken as none. If it is data, rescale it."
+        )
+
+
+def _of_gaps(solutions: Sequence[Solution], model: Model, options: FitOptions) -> Iterator[str]:
+    if not (share := model.report.missing_fraction):
+        return
+    reason = ""
+    if model.missing == "bayes" and options.missing == "auto":
+        reason = ", since they are too few to determine every feature well"
+    method = _METHODS.get(model.missing, _METHODS["likelihood"])
+    yield f"{100 * share:.3g}% of the cells are gaps. The observed cells were fitted by {method}{reason}."
+    if (overfitted := _columns(model, solutions, [each.overfitted for each in solutions])).size:
+        yield (
+            f"{method.capitalize()} overfits here: too few cells are observed for k = {model.n_components} in "
+            f"{_features(model, overfitted)}. The components and the fillings may be far off, and their deviations too "
+            f"small. Use {named('missing', 'bayes')}, lower {named('k')}, or set such features aside with "
+            f"{named('min_observed')}."
+        )
+    if (untied := _columns(model, solutions, [each.untied for each in solutions])).size:
+        yield (
+            f"The rows fall into groups that share too few features: in the rows that were sampled, "
+            f"{_features(model, untied)} had fewer than k = {model.n_components} partners among the rest. Nothing ties "
+            f"the groups together, so components and fillings across them are arbitrary. Lower {named('k')}, add rows "
+            "that observe both, or fit each group alone."
+        )
+
+
+def _columns(model: Model, solutions: Sequence[Solution], features: Sequence[Array | None]) -> Array:
+    """The data's columns for some live features of each solution, in order and without repeats."""
+    kept = _kept_columns(model)
+    columns = [kept[each.scaling.live[own]] for each, own in zip(solutions, features, strict=True) if own is not None]
+    return np.array(list(dict.fromkeys(chain.from_iterable(columns))), np.intp)
+
+
+def _of_options(solutions: Sequence[Solution], model: Model, options: FitOptions) -> Iterator[str]:
+    """Those that could not have their way."""
+    closed_form = model.kind.spectral and not model.report.missing_fraction
+    one_maximum = closed_form or (model.n_components == 0 and not model.kind.mixture)
+    if one_maximum and options.restarts != FitOptions().restarts:
+        yield f"{named('restarts')} had no effect: this fit has a single maximum, which needs no search."
+    elif any(each.given_start for each in solutions) and options.restarts != FitOptions().restarts:
+        yield f"{named('restarts')} had no effect: the fit began from the {named('init')} model."
+    explained = float(model.explained_variance_ratio[0].sum())
+    if options.share is not None and model.report.missing_fraction and explained < options.share:
+        yield (
+            f"The {counted(model.n_components, 'component')} explain {explained:.3g} of the variance, less than "
+            f"the {options.share:g} asked for. The observed cells, or the passes allowed, did not suffice for more."
+        )
 
 
 def _of_the_fit(solutions: Sequence[Solution], model: Model) -> Iterator[str]:

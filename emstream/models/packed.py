@@ -10,6 +10,7 @@ from emstream.engine.blocks import split
 from emstream.models.compiled.loading import enabled, library
 
 _UNPACKED_CELLS = 2**18  # the most that are held as full matrices at once
+_WELL_CONDITIONED = 1e6  # up to about here, multiplying by an inverse is as good as solving
 
 
 @functools.cache
@@ -29,9 +30,14 @@ def spans(size: int, p: int) -> list[slice]:
     return list(split(slice(0, p), max(_UNPACKED_CELLS // max(size, 1) ** 2, 1)))
 
 
+@functools.cache
+def _upper(size: int) -> tuple[Array, ...]:
+    return np.triu_indices(size)
+
+
 def pack(matrices: Array) -> Array:
     """(..., pairs) from (..., size, size)."""
-    triangles: Array = matrices[(..., *np.triu_indices(matrices.shape[-1]))]
+    triangles: Array = matrices[(..., *_upper(matrices.shape[-1]))]
     return triangles
 
 
@@ -65,7 +71,7 @@ def times(packed: Array, vectors: Array) -> Array:
 def transformed(packed: Array, matrix: Array) -> Array:
     """T C T' for each feature's C."""
     size, p = matrix.shape[1], packed.shape[1]
-    upper = np.triu_indices(len(matrix))
+    upper = _upper(len(matrix))
     result = np.empty((len(upper[0]), p))
     for span in spans(size, p):
         halfway = matrix @ packed[:, span][pair_positions(size)].reshape(size, -1)
@@ -82,19 +88,36 @@ def turned(covariance: Array, turn: Array) -> Array:
     return np.stack([transformed(*pair) for pair in zip(covariance, matrices, strict=True)])
 
 
+def _swept(packed: Array) -> tuple[Array, Array] | None:
+    """`inverted` in C. None without it, or if rounding has spoilt a pivot: LAPACK then picks others."""
+    if not (enabled() and len(packed)):
+        return None
+    kernels = library(np.float64)
+    inverses, log_determinants = np.empty(packed.shape), np.empty(packed.shape[1])
+    kernels.invert(
+        triangles=np.ascontiguousarray(packed, np.float64),
+        inverses=inverses,
+        log_determinants=log_determinants,
+        work=np.empty((len(packed) + size_of(packed)) * kernels.TOGETHER),
+    )
+    return (inverses, log_determinants) if np.isfinite(log_determinants).all() else None
+
+
+def _unpacked(packed: Array) -> Array:
+    return packed.T[:, pair_positions(size_of(packed))]
+
+
 def inverted(packed: Array) -> tuple[Array, Array]:
     """The inverses of positive definite matrices, and their (p,) log-determinants before inversion."""
-    size, p = size_of(packed), packed.shape[1]
-    if enabled():
-        kernels = library(np.float64)
-        inverses, log_determinants = np.empty(packed.shape), np.empty(p)
-        kernels.invert(
-            triangles=np.ascontiguousarray(packed, np.float64),
-            inverses=inverses,
-            log_determinants=log_determinants,
-            work=np.empty((len(packed) + size) * kernels.TOGETHER),
-        )
-        if np.isfinite(log_determinants).all():  # otherwise rounding has spoilt a pivot, and LAPACK picks others
-            return inverses, log_determinants
-    matrices = packed.T[:, pair_positions(size)]
+    if (swept := _swept(packed)) is not None:
+        return swept
+    matrices = _unpacked(packed)
     return pack(np.linalg.inv(matrices)).T, np.linalg.slogdet(matrices).logabsdet
+
+
+def solved(packed: Array, vectors: Array) -> Array:
+    """(size, p): each feature's inverse times its column of `vectors`."""
+    swept = _swept(packed)
+    if swept is not None and (diagonals(swept[0]) * diagonals(packed)).max() < _WELL_CONDITIONED:
+        return times(swept[0], vectors)
+    return np.linalg.solve(_unpacked(packed), vectors.T[..., None])[..., 0].T

@@ -102,12 +102,18 @@ class Inference:
         return pairs.reshape(-1, noise.shape[1])
 
     @cached_property
-    def _complete(self) -> _Pattern:
+    def _complete_sums(self) -> Array:
+        """(M, k + 1, k + 1): the pairs over all features."""
         coefficients, noise = self.gaussians.coefficients, self.gaussians.noise
-        sums = (coefficients / noise[:, None]) @ coefficients.swapaxes(1, 2)
+        sums: Array = (coefficients / noise[:, None]) @ coefficients.swapaxes(1, 2)
         if self.gaussians.covariance is not None:
             sums += summed(self.gaussians.covariance, 1 / noise)
-        return self._invert(sums[:, None], np.log(2 * np.pi * noise).sum(axis=1, keepdims=True))
+        return sums
+
+    @cached_property
+    def _complete(self) -> _Pattern:
+        log_noise = np.log(2 * np.pi * self.gaussians.noise).sum(axis=1, keepdims=True)
+        return self._invert(self._complete_sums[:, None], log_noise)
 
     @cached_property
     def _prior(self) -> Array:

@@ -50,7 +50,7 @@ class Solution(Record, stored_as="Solution", former_fields={"frame": "scaling"})
     missing: str = "likelihood"  # how gaps were fitted: that, "bayes" or "least-squares"
     overfitted: Array | None = None  # live features that are seen too seldom for maximum likelihood, the worst first
     untied: Array | None = None  # live features that share too few rows with the rest to be related to them
-    raced: bool = False  # whether several starts could be tried
+    given_start: bool = False  # whether it began from an earlier model
 
     def progress(self) -> tuple[float, float]:
         return self.residual, self.log_likelihood

@@ -6,7 +6,8 @@ Each feature's normal equations take `latent` over the rows that observe it: `sh
 column of `by_feature` from the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,12 @@ class SufficientStatistics(Sums, stored_as="Expectations"):
     certain_log_likelihood: float | None = None  # with uncertain parameters taken as known, if that was asked for
     residual_products: Array | None = None  # (s, p): spare directions times the scatter of the residuals
     hidden_overlap: Array | None = None  # (s, s): how far gaps let those directions pass for the loadings
+
+    def copy(self) -> Self:
+        """The largest array by far keeps its type. Merging rounds it no more than summing over a tile did."""
+        if self.by_feature is None:
+            return super().copy()
+        return replace(replace(self, by_feature=None).copy(), by_feature=self.by_feature.copy())
 
     @property
     def cluster_weights(self) -> Array:

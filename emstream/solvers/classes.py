@@ -16,7 +16,7 @@ from emstream.engine.statistics import Several
 from emstream.models.moments import Moments
 from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.solution import Solution
-from emstream.solvers.online.stages import OnlineStart
+from emstream.solvers.online.start import OnlineStart
 from emstream.solvers.pca.passes import pca_e_step_pass
 from emstream.solvers.pca.sample_estimate import estimate_from_sample
 from emstream.solvers.problem import Problem

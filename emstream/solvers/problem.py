@@ -67,6 +67,8 @@ class Problem:
 
     def scale(self, moments: Moments, as_asked: bool = False) -> Array | None:
         """Factor models are the same in any units, so they are fitted standardised, and changed back afterwards."""
+        if not (self.isotropic or as_asked) and moments.bulk is not None:
+            return np.sqrt(moments.bulk.variance)
         standardize = self.options.standardize or not (self.isotropic or as_asked)
         return (self.pooled or moments).scale if standardize else None
 
@@ -104,7 +106,8 @@ class Problem:
         return scaling.complete and self.options.model.spectral
 
     def constraints(self, scaling: Scaling) -> Constraints:
-        variance = np.where(scaling.variance > 0, scaling.variance, scaling.variance.mean() or 1.0)
+        variance = scaling.bulk_variance
+        variance = np.where(variance > 0, variance, variance.mean() or 1.0)
         if self.isotropic:
             floor = (CLUSTER_FLOOR if self.mixture else SINGLE_PPCA_FLOOR) * variance.mean(keepdims=True)
         else:

@@ -49,8 +49,8 @@ class CompiledInference(Inference):
     def _mixed(self) -> bool:
         return self.gaussians.shape[0] > 1
 
-    def e_step(self, tile: Tile, scratch: Scratch) -> SufficientStatistics:
-        """Raises LinAlgError if a row's posterior is singular."""
+    def e_step(self, tile: Tile, scratch: Scratch) -> tuple[SufficientStatistics, Array]:
+        """The statistics, and each row's w E[u]. Raises LinAlgError if a row's posterior is singular."""
         cells = DenseRows.of(tile, self.shift, self._gain, scratch)
         found = cells.project(*self._strips, find_gaps=True)
         weights = np.ones(len(tile)) if tile.weights is None else tile.weights
@@ -73,9 +73,10 @@ class CompiledInference(Inference):
         if not np.isfinite(magnitude):
             raise NotFinite
         objective = float(weights @ log_likelihood) - (own_squares + own_noise) / 2
-        return SufficientStatistics(
+        statistics = SufficientStatistics(
             objective, magnitude, sums.latent, cross, column_squares, sums.shared, sums.by_feature
         )
+        return statistics, sums.weighted
 
     def _share_out(self, deviance: Array) -> tuple[Array, Array]:
         """Responsibilities, and each row's log-likelihood."""
@@ -111,6 +112,9 @@ class CompiledInference(Inference):
         evidence.reshape(-1, size)[...] = found.of_cells.T
         evidence[:, :k] -= mean_sums[:, 0, :k, None]
         np.matmul(covariances[:, 0], evidence[:, :k], out=latent[:, :k])
+        if not self._mixed:  # a Heywood case makes P ill conditioned, and refining once wins the digits back
+            precision = self._complete_sums[:, :k, :k] + self._prior
+            latent[:, :k] += covariances[:, 0] @ (evidence[:, :k] - precision @ latent[:, :k])
         latent[:, k] = 1
         explained = 2 * evidence[:, k] + np.einsum("mkr,mkr->mr", evidence[:, :k], latent[:, :k])
         return _Rows(latent, constant + mean_sums[..., k] - explained, mean_sums[..., k])

@@ -12,6 +12,7 @@ from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.models.gaussians import Gaussians
 from emstream.models.linalg import row_norms
+from emstream.solvers.em.spare import Lengthening
 
 _RIDGE = 1e-10
 _LEAST_WEIGHT = 1e-200
@@ -55,7 +56,7 @@ def _moved(gaussians: Gaussians, change: Array, units: Array) -> Gaussians:
         np.clip(noise.reshape(clusters, p) * np.sqrt(p), -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
     )
     weights = gaussians.weights * np.exp(np.clip(weights, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
-    return Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise)
+    return Gaussians(weights / weights.sum(), coefficients[:, k], coefficients[:, :k], noise, gaussians.covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +80,40 @@ class Mixer(Record, stored_as="Mixer"):
         target_changes = (*earlier.target_changes, (packed - earlier.target).astype(np.float32))
         return cls(units, step, packed, step_changes[-depth:], target_changes[-depth:])
 
-    def extrapolate(self, target: Gaussians) -> Gaussians:
-        """The mixture of recent targets whose steps most nearly cancel."""
-        changes = self.step_changes
-        if not changes:
+    def extrapolate(self, target: Gaussians, lengthening: Lengthening | None = None) -> Gaussians:
+        """The mixture of recent targets whose steps, once lengthened, most nearly cancel."""
+        if not self.step_changes and lengthening is None:
             return target
-        gram = np.array([[np.einsum("i,i->", a, b, dtype=np.float64) for b in changes] for a in changes])
-        ridge = np.diag(_RIDGE * gram.diagonal() + np.finfo(np.float64).tiny)
-        mix = np.linalg.solve(gram + ridge, [change @ self.step for change in changes])
+        step = self.step + self._extra(self.step, target, lengthening)
+        changes = [change + self._extra(change, target, lengthening) for change in self.step_changes]
         correction = np.zeros_like(self.step)
-        for share, change in zip(mix, self.target_changes, strict=True):
-            correction -= share * change
+        left_over = self.step.copy()
+        for share, step_change, target_change in zip(
+            _mix(changes, step), self.step_changes, self.target_changes, strict=True
+        ):
+            correction -= share * target_change
+            left_over -= share * step_change
+        correction += self._extra(left_over, target, lengthening, limited=True)
         # Near a saddle the steps grow, and mixing would walk back into it: lengthen the plain step instead.
-        backwards = (self.step + correction) @ self.step < 0
-        return _moved(target, self.step if backwards else correction, self.units)
+        if (self.step + correction) @ step < 0:
+            correction = self.step + self._extra(self.step, target, lengthening, limited=True)
+        return _moved(target, correction, self.units)
+
+    def _extra(self, step: Array, like: Gaussians, lengthening: Lengthening | None, limited: bool = False) -> Array:
+        """What lengthening adds to a packed step."""
+        extra = np.zeros_like(step)
+        if lengthening is not None:
+            clusters, k, p = like.shape
+            size = clusters * (k + 1) * p
+            coefficients = np.linalg.inv(self.units) @ step[:size].reshape(clusters, k + 1, p)
+            extra[:size] = (self.units @ lengthening(coefficients, limited)).ravel()
+        return extra
+
+
+def _mix(changes: list[Array], step: Array) -> Array:
+    """The least-squares combination of the changes that comes nearest to the step."""
+    if not changes:
+        return np.empty(0)
+    gram = np.array([[np.einsum("i,i->", a, b, dtype=np.float64) for b in changes] for a in changes])
+    ridge = np.diag(_RIDGE * gram.diagonal() + np.finfo(np.float64).tiny)
+    return np.linalg.solve(gram + ridge, [change @ step for change in changes])

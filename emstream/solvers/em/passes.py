@@ -2,11 +2,15 @@
 
 from typing import NamedTuple
 
+from emstream.arrays import Array
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import Pass
 from emstream.models.e_step import EStep
 from emstream.models.posterior import Inference
+from emstream.models.residuals import RESIDUAL_CELLS
 from emstream.models.scaling import Scaling
+from emstream.models.screened_e_step import screened, screening_bytes
+from emstream.solvers.em.spare import spare_count
 from emstream.solvers.footprints import STRIP_BYTES, for_class, item_size, power_of_two, strip_bytes, tile_rows
 from emstream.solvers.problem import Problem
 
@@ -47,6 +51,11 @@ def _pairs(k: int, gaps: bool) -> int:
     return (k + 1) * (k + 2) // 2 if gaps else 0
 
 
+def covariance_bytes(problem: Problem, k: int) -> int:
+    """Of a Bayesian fit's posterior covariances."""
+    return 8 * problem.options.clusters * _pairs(k, gaps=True) * problem.shape[1]
+
+
 def e_step_tile(problem: Problem, k: int, gaps: bool) -> int:
     """With gaps, each tile returns a matrix for every feature, which only a long tile repays."""
     rows = posterior_tile(problem.shape[1], problem.options.clusters, k, gaps).rows
@@ -54,12 +63,17 @@ def e_step_tile(problem: Problem, k: int, gaps: bool) -> int:
     return max(rows, min(_GAP_TILE_ROWS, affordable)) if gaps else rows
 
 
-def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8) -> Footprint:
+def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8, bayes: bool | None = None) -> Footprint:
+    """Unless `bayes` says otherwise, the fit is taken for Bayesian only if that was asked for."""
     n, p = problem.shape
     clusters = problem.options.clusters
     pairs = _pairs(k, gaps)
     parameters = 8 * clusters * (k + 2) * p
-    result = parameters + 8 * clusters * pairs * p
+    spare = 8 * p * spare_count(k, p) if clusters == 1 else 0
+    result = parameters + spare + item * clusters * pairs * p
+    if bayes is None:
+        bayes = problem.options.missing == "bayes"
+    covariance = covariance_bytes(problem, k) if bayes and gaps else 0
 
     tile = min(e_step_tile(problem, k, gaps), n)
     piece = posterior_tile(p, clusters, k, gaps)
@@ -67,21 +81,25 @@ def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8) -> Foo
     if tile > piece.rows:
         in_numpy += result  # the sum of the pieces
     compiled = tile * _compiled_row(problem, k, gaps, item)
+    residuals = 3 * spare + 2 * item * max(RESIDUAL_CELLS, 16 * p) if spare else 0
 
     strips = strip_bytes(clusters * (k + 1), p, item)
     if clusters > 1:
-        strips += strip_bytes(clusters, p, item)
+        strips += strip_bytes(clusters, p, item) + screening_bytes(clusters, k, p)
     return Footprint(
-        shared=(mixing_depth(problem, k) + 5) * parameters + strips,
-        worker=max(in_numpy, compiled) + 2 * item * clusters * (pairs + k + 2) * p,
+        shared=(mixing_depth(problem, k) + 5) * parameters + strips + 3 * spare + 3 * covariance,
+        worker=max(in_numpy, compiled) + 2 * item * clusters * (pairs + k + 2) * p + residuals,
         result=result,
-        step=8 * parameters + 8 * MIB,
+        step=(8 + mixing_depth(problem, k)) * parameters + 4 * spare + 3 * covariance + 8 * MIB,
     )
 
 
-def e_step_pass(problem: Problem, scaling: Scaling, inference: Inference) -> Pass:
+def e_step_pass(
+    problem: Problem, scaling: Scaling, inference: Inference, probes: Array | None = None, also_certain: bool = False
+) -> Pass:
+    """The last two arguments are those of `EStep`."""
     clusters, k, _ = inference.gaussians.shape
     gaps = not scaling.complete
-    footprint = e_step_footprint(problem, k, gaps, inference.shift.itemsize)
-    kernel = EStep(inference, numpy_rows=posterior_tile(problem.shape[1], clusters, k, gaps).rows)
+    footprint = e_step_footprint(problem, k, gaps, inference.shift.itemsize, inference.gaussians.covariance is not None)
+    kernel = screened(EStep(inference, posterior_tile(problem.shape[1], clusters, k, gaps).rows, probes, also_certain))
     return Pass(for_class(problem, kernel, scaling.columns), footprint, e_step_tile(problem, k, gaps))

@@ -197,7 +197,7 @@ def test_least_squares_recovers_a_low_rank_matrix(solver):
 @pytest.mark.parametrize("share", [0, 0.1])
 @pytest.mark.parametrize(("data", "k"), [(planted(40, 12, (4, 3, 2, 1), noise=0), 11), (planted(6, 80), 5)])
 def test_near_full_rank(data, k, share):
-    model = fitted(data := with_gaps(data, share), k, model="ppca")
+    model = fitted(data := with_gaps(data, share), k, model="ppca", missing="likelihood")
     assert np.isfinite(apply.score(model, data, HERE)["log_likelihood"]).all()
     assert model.noise_variance.min() > 0
     assert any("floor" in notice for notice in model.report.notices)

@@ -1,0 +1,191 @@
+"""Several starts climb on a sample of the rows, in memory, and the best is carried on to the whole data.
+
+In order, they are: PCA of the mean-filled data; the pairwise-complete covariance; and then the first start and random
+ones, annealed. Annealing holds the noise above a floor that falls, so that the components appear one by one.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count, islice
+
+import numpy as np
+
+from emstream.arrays import Array, Scratch
+from emstream.engine.blocks import split
+from emstream.engine.dataset import Tile
+from emstream.engine.driver import Stage
+from emstream.engine.passes import OnSample
+from emstream.models.gaussians import Gaussians
+from emstream.models.linalg import principal_axes
+from emstream.models.scaling import Scaling
+from emstream.solvers.bulk import with_bulk
+from emstream.solvers.em import starts
+from emstream.solvers.em.batch import BatchEM, Measured
+from emstream.solvers.em.reseeding import on_floor
+from emstream.solvers.em.ties import untied_features
+from emstream.solvers.in_memory import on_rows, summarise
+from emstream.solvers.problem import Problem
+from emstream.solvers.samples import on_race_sample, pairwise_side, race_affords_bayes
+
+_COOLING = 0.7  # of the noise's floor, in a step
+_SETTLED_RISE = 1e-3  # of a row's log-likelihood, in a step; entrants that differ by less are tied
+_SETTLED_RESIDUAL = 3e-2
+_FACTOR_RESIDUAL = 1e-3  # a Heywood case shows only late
+_FEWEST_STEPS, _MOST_STEPS = 3, 60
+_CHANCE = 0.05  # nats for each parameter, by which a start that has seen only the sample may lead by chance
+
+# Work is counted in multiplications, so that a race never depends on the clock.
+_STEP_OVERHEAD = 4e7
+_FREE_WORK = 2.5e9  # for each entrant, about a tenth of a second; on large data, it is an eighth of a pass
+
+
+@dataclass(frozen=True, eq=False)
+class Race(Stage, stored_as="Race"):
+    scaling: Scaling
+    usual: Gaussians  # from the mean-filled data, which unlike the other starts has seen every row
+    guesses: Array  # the directions that came next there
+
+    def request(self, problem: Problem) -> OnSample:
+        return on_race_sample(replace(problem, k=self.usual.shape[1]), partial(self._run, problem))
+
+    def _run(self, problem: Problem, sample: Tile) -> BatchEM:
+        scaling = problem.scaling(with_bulk(problem, self.scaling.moments, sample))
+        usual = self.usual.rescaled(
+            scaling.gain / self.scaling.gain, (self.scaling.origin - scaling.origin) * scaling.gain
+        )
+        return Race(scaling, usual, self.guesses)._carried_on(problem, sample)
+
+    def _carried_on(self, problem: Problem, sample: Tile) -> BatchEM:
+        track = _Track.on(problem, self.scaling, sample, self.usual.shape[1])
+        start = self.usual
+        if problem.options.restarts > 1 and track.scaling.moments.weight:
+            start = self._best_start(problem, track)
+        stage = BatchEM.begin(problem, self.scaling, start, guesses=self.guesses)
+        if track.whole and problem.options.missing in ("auto", "bayes"):
+            stage = replace(stage, trial=replace(stage.trial, covariance=start.covariance))
+        return replace(stage, untied=track.untied())
+
+    def _best_start(self, problem: Problem, track: "_Track") -> Gaussians:
+        beginnings = list(islice(self._starts(problem, track), problem.options.restarts))
+        entrants: list[_Entrant] = []
+        for start in beginnings:
+            bayes = any(entrant.bayes for entrant in entrants)
+            entrants = _lightened([*entrants, track.climbed(start, self.guesses, bayes)])
+        for number in range(len(entrants)):
+            if entrants[-1].bayes and not entrants[number].bayes:  # a bound cannot be held against a likelihood
+                entrants[number] = track.climbed(entrants[number].fitted, self.guesses, bayes=True)
+                entrants = _lightened(entrants)
+        _, k, p = self.usual.shape
+        scores = [entrant.objective for entrant in entrants]
+        if not track.whole:
+            scores[0] += _CHANCE * (k + 1) * p / len(track.sample)
+        heywood = [not problem.isotropic and on_floor(problem, self.scaling, each.fitted).any() for each in entrants]
+        best = starts.winner(scores, list(map(bool, heywood)), _SETTLED_RISE)
+        if problem.solver == "em" or (best == 0 and not track.whole):
+            return beginnings[best]
+        return entrants[best].fitted
+
+    def _starts(self, problem: Problem, track: "_Track") -> Iterator[Gaussians]:
+        scaling, sample = self.scaling, track.sample
+        _, k, p = self.usual.shape
+        yield self.usual
+        if p <= (side := pairwise_side(problem, k)):
+            values, vectors = starts.pairwise_eigenpairs(scaling, sample)
+            if not problem.isotropic:
+                yield from starts.factor_starts(problem, scaling, k, values, vectors)
+            yield starts.pairwise_start(problem, scaling, values[:k], vectors[:k])
+        elif len(rows := sample[:: math.ceil(len(sample) / side)]) > k:
+            yield starts.pairwise_start(problem, scaling, *starts.pairwise_eigenpairs_by_rows(scaling, rows, k))
+        yield track.annealed(self.usual)
+        for restart in count():
+            yield track.annealed(starts.random_start(scaling, k, problem.rng(restart)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Entrant:
+    fitted: Gaussians
+    objective: float
+    bayes: bool
+
+
+def _lightened(entrants: list[_Entrant]) -> list[_Entrant]:
+    """Only the leader keeps its covariance, which is large."""
+    scores = [entrant.objective if entrant.bayes else -math.inf for entrant in entrants]
+    leader = starts.winner(scores, [False for _ in scores], _SETTLED_RISE)
+    return [each if each is entrants[leader] else replace(each, fitted=each.fitted.certain()) for each in entrants]
+
+
+@dataclass(frozen=True, eq=False)
+class _Track:
+    """The sample, as a problem of its own."""
+
+    problem: Problem
+    scaling: Scaling  # that of all rows, with the sample's weight
+    sample: Tile
+    whole: bool  # whether it is every row
+    steps: int  # that an entrant may take
+    scratch: Scratch
+
+    @classmethod
+    def on(cls, problem: Problem, scaling: Scaling, sample: Tile, k: int) -> "_Track":
+        """A sample may need a prior where the whole data does not."""
+        weight = len(sample) if sample.weights is None else float(sample.weights.sum())
+        whole = len(sample) == problem.shape[0] or len(sample) < 0.9 * on_race_sample(replace(problem, k=k), len).rows
+        missing = problem.options.missing
+        if missing != "bayes" and not (whole and missing == "likelihood"):
+            missing = "auto" if race_affords_bayes(replace(problem, k=k)) else "likelihood"
+        local = replace(on_rows(problem, sample, missing=missing), solver="accelerated", k=k)
+        if not whole:
+            scaling = replace(scaling, moments=scaling.moments.reweighted(weight / scaling.moments.weight))
+        row_work = scaling.size * ((k + 1) * (k + 10) / 2 + 20)
+        step_work = len(sample) * row_work + scaling.size * (k + 1) ** 2 * (k + 200) / 4 + _STEP_OVERHEAD
+        steps = int(max(_FREE_WORK, problem.shape[0] * row_work / 8) / step_work)
+        return cls(local, scaling, sample, whole, min(max(steps, _FEWEST_STEPS), _MOST_STEPS), Scratch())
+
+    def _step(self, stage: BatchEM, problem: Problem) -> BatchEM:
+        return stage.advanced(problem, summarise(stage.request(problem), self.sample, self.scratch))
+
+    def climbed(self, start: Gaussians, guesses: Array, bayes: bool = False) -> _Entrant:
+        stage = replace(BatchEM.begin(self.problem, self.scaling, start, guesses=guesses), bayes=bayes)
+        if not self.whole:
+            stage = replace(stage, spare=None)  # they help the last axes, which a sample cannot place anyway
+        while True:
+            before, stage = stage.best, self._step(stage, self.problem)
+            best = stage.best
+            if best is not None and (stage.passes >= self.steps or self._has_settled(before, best)):
+                return _Entrant(stage.about_origin(best.gaussians), best.objective, stage.bayes)
+
+    def _has_settled(self, before: Measured | None, best: Measured) -> bool:
+        if best.converged or before is None or before is best:
+            return best.converged
+        residual = _SETTLED_RESIDUAL if self.problem.isotropic else _FACTOR_RESIDUAL
+        return best.objective - before.objective <= _SETTLED_RISE and best.residual <= residual
+
+    def annealed(self, start: Gaussians) -> Gaussians:
+        """It ends when the noise leaves its floor. A component that the floor hides is kept from vanishing."""
+        problem = replace(self.problem, solver="em")
+        floor = principal_axes(start.loadings[0])[0][0] / 2
+        steps = self.steps
+        least = 1e-2 * (self.scaling.variance.mean() or 1.0)
+        cooling = min(_COOLING, (least / max(floor, least)) ** (1 / steps))
+        current = start
+        for step in range(steps):
+            if step and (current.noise > floor).all():
+                break
+            signal, axes = principal_axes(current.loadings[0])
+            loadings = np.sqrt(np.maximum(signal, floor / 10))[:, None] * axes
+            held = Gaussians.single(loadings, np.maximum(current.noise[0], floor), current.mean[0])
+            stage = self._step(BatchEM.begin(problem, self.scaling, held), problem)
+            current = stage.about_origin(stage.trial).certain()
+            floor *= cooling
+        return current
+
+    def untied(self) -> Array | None:
+        if self.scaling.complete or not len(self.sample):
+            return None
+        observed = np.empty((len(self.sample), self.scaling.size), bool)
+        for rows in split(slice(0, len(self.sample)), 64):
+            observed[rows] = ~np.isnan(self.sample[rows].dense().values[:, self.scaling.live])
+        return untied_features(observed, self.problem.k)
