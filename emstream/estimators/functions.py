@@ -105,6 +105,7 @@ def select(
     n_clusters: int | Iterable[int] = 1,
     *,
     model: str | None = None,
+    by: str = "rows",
     holdout: float = 0.2,
     y: Any = None,
     sample_weight: Any = None,
@@ -121,8 +122,11 @@ def select(
         For a mixture.
     model : str, optional
         By default "ppca", or "mppca" with several clusters. PCA is judged as PPCA, which has the same axes.
+    by : {"rows", "cells"}, default="rows"
+        Judges by the likelihood of held-out rows, or by how well hidden cells are filled. They are hidden in the
+        pattern of the data's own gaps.
     holdout : float, default=0.2
-        The share to judge by.
+        The share of the rows, or of the observed cells, to judge by.
     {y}
     {sample_weight}
     **params
@@ -131,7 +135,8 @@ def select(
     Returns
     -------
     Selection
-        With `candidates`, `recommended` and `best_bic`.
+        With `candidates`, `recommended` and `best_bic`. By cells, each candidate has `rmse` and the `coverage` of its
+        95% intervals, and `baseline_rmse` is that of the features' means.
 
     Examples
     --------
@@ -141,6 +146,8 @@ def select(
     >>> rows = rng.normal(size=(500, 2)) @ rng.normal(0, 3, (2, 9)) + rng.normal(size=(500, 9))
     >>> emstream.select(rows, range(1, 5)).recommended.k
     2
+    >>> emstream.select(rows, range(1, 5), by="cells").recommended.k
+    2
     """
     clusters = _listed(n_clusters)
     estimator = _estimator(model or ("ppca" if clusters == [1] else "mppca"), y is not None, params)
@@ -149,7 +156,8 @@ def select(
         with reading(X, estimator._context()) as given:
             if n_components is None:
                 n_components = range(1, min(10, *gather(given.source, options, given.context.read).dataset.shape) + 1)
-            return selecting.select(given.source, options, given.context, _listed(n_components), clusters, holdout)
+            ks = _listed(n_components)
+            return selecting.select(given.source, options, given.context, ks, clusters, holdout, by)
 
 
 def _listed(sizes: int | Iterable[int]) -> list[int]:

@@ -1,6 +1,5 @@
-"""Choosing k, and the number of clusters, by the likelihood of held-out rows and by BIC."""
+"""Choosing k, and the number of clusters, by held-out rows or hidden cells, and by BIC."""
 
-import functools
 import math
 import numbers
 from collections.abc import Iterator, Sequence
@@ -8,42 +7,51 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emstream.arrays import Array, Vector
 from emstream.engine.dataset import Dataset
 from emstream.errors import InputError
 from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
 from emstream.options import FitOptions, named
-from emstream.sources.source import Source
 from emstream.text import counted
 from emstream.workflows.fit import fitting, pose_problem
-from emstream.workflows.shared.companions import gather
+from emstream.workflows.holding_out.cells import cells_to_hide, with_cells_hidden
+from emstream.workflows.holding_out.filling import Filling, fill_hidden
+from emstream.workflows.holding_out.rows import Split
+from emstream.workflows.shared.companions import Inputs, gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.measure import Measurement, complete_log_likelihood, measure
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 
-_STRETCH = 2**16  # rows whose split is drawn at once
 _CLOSE = 1.0  # a larger difference in log-likelihood per row says little about its variance
 _ROUNDING = 1e-9
+_MOST_EXCESS = 0.02  # over the least mean squared error, however large its standard error
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """One size of model, and how it did."""
+
     k: int
     clusters: int
     parameters: int
     log_likelihood: float  # mean over the training rows
-    held_out_log_likelihood: float
-    bic: float  # on the training rows; lower is better
+    held_out_log_likelihood: float  # mean over the held-out rows, or over the hidden cells
+    bic: float  # on the training data; lower is better
     converged: bool
+    rmse: float | None = None  # of the hidden cells
+    coverage: float | None = None  # the share of them within their 95% interval
 
 
 @dataclass(frozen=True)
 class Selection:
+    """What `select` found."""
+
     candidates: list[Candidate]
-    recommended: Candidate  # the smallest whose held-out likelihood is within a standard error of the best
+    recommended: Candidate  # the smallest that does within a standard error of the best on what was held out
     best_bic: Candidate
     passes: float
+    by: str = "rows"
+    baseline_rmse: float | None = None  # of the hidden cells, when each is filled with its feature's mean
 
 
 def select(
@@ -53,17 +61,10 @@ def select(
     ks: Sequence[int],
     clusters: Sequence[int] = (1,),
     holdout: float = 0.2,
+    by: str = "rows",
 ) -> Selection:
     """`options` give everything but k and the clusters. PCA is judged as PPCA, which has the same axes."""
-    if not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
-        raise InputError(f"{named('holdout')} is {holdout!r}, but must be a share between 0 and 1.")
-    if not all(isinstance(size, numbers.Integral) for size in (*ks, *clusters)):
-        raise InputError("The sizes to choose from must be whole numbers. Give a range or a list of them.")
-    if options.missing == "least-squares" or options.solver == "online":
-        raise InputError(
-            "Choosing by likelihood needs exact fits. "
-            f"Drop {named('missing', 'least-squares')} and {named('solver', 'online')}."
-        )
+    _require_valid(options, (*ks, *clusters), holdout, by)
     options = replace(options, model=options.model.with_likelihood)
     wanted = [replace(options, k=k, clusters=count) for count in sorted(set(clusters)) for k in sorted(set(ks))]
     if not wanted:
@@ -75,67 +76,122 @@ def select(
         unchanged(source),
         in_row_order(source, executor, context) as in_order,
     ):
-        trial = _Trial(in_order, wanted[-1], holdout, context)
-        candidates = list(trial.candidates(wanted))
-    recommended = _recommended(candidates, trial.held_out_rows)
-    return Selection(candidates, recommended, min(candidates, key=lambda candidate: candidate.bic), trial.passes)
+        trial = _ByRows if by == "rows" else _ByCells
+        return trial(gather(in_order, wanted[-1], context.read), wanted, holdout, context).selection()
 
 
-def _recommended(candidates: list[Candidate], rows: float) -> Candidate:
-    """When two models differ by d in mean training log-likelihood, one row's difference has a variance of about 2 d."""
-    best = max(candidates, key=lambda candidate: candidate.held_out_log_likelihood)
+def _require_valid(options: FitOptions, sizes: Sequence[int], holdout: float, by: str) -> None:
+    if by not in ("rows", "cells"):
+        raise InputError(f"{named('by')} is {by!r}, but must be rows or cells.")
+    if not (isinstance(holdout, numbers.Real) and 0 < holdout < 1):
+        raise InputError(f"{named('holdout')} is {holdout!r}, but must be a share between 0 and 1.")
+    if not all(isinstance(size, numbers.Integral) for size in sizes):
+        raise InputError("The sizes to choose from must be whole numbers. Give a range or a list of them.")
+    if options.missing == "least-squares" or options.solver == "online":
+        raise InputError(
+            "Choosing a size needs exact fits that have a likelihood. "
+            f"Drop {named('missing', 'least-squares')} and {named('solver', 'online')}."
+        )
+    if options.missing == "error" and by == "cells":
+        raise InputError(f"{named('by', 'cells')} makes gaps, which {named('missing', 'error')} forbids. Drop either.")
 
-    def is_as_good(candidate: Candidate) -> bool:
-        error = math.sqrt(2 * min(abs(best.log_likelihood - candidate.log_likelihood), _CLOSE) / rows)
-        return candidate.held_out_log_likelihood >= best.held_out_log_likelihood - error - _ROUNDING
 
-    return min(filter(is_as_good, candidates), key=lambda candidate: candidate.parameters)
-
-
+@dataclass(eq=False)
 class _Trial:
-    """Fits to the training rows, judged on the others."""
+    """Fits to a part of the data, judged on the rest."""
 
-    def __init__(self, source: Source, options: FitOptions, holdout: float, context: Context) -> None:
-        self.context, self.passes, self.held_out_rows = context, 0.0, max(holdout * source.shape[0], 1.0)
-        if source.shape[0] - round(self.held_out_rows) < 2:
+    inputs: Inputs
+    wanted: list[FitOptions]
+    holdout: float
+    context: Context
+    passes: float = 0.0
+
+    def _fitted(self, training: Inputs, options: FitOptions) -> Model:
+        clusters = f" with {counted(options.clusters, 'cluster')}" if options.model.mixture else ""
+        self.context.say(f"Fitting k = {options.k}{clusters}.")
+        with fitting(training, options, self.context) as model:
+            self.passes += model.report.passes
+            return model
+
+    def _choice(self, candidates: list[Candidate], as_good_as_best: list[Candidate]) -> Selection:
+        smallest = min(as_good_as_best, key=lambda candidate: candidate.parameters)
+        return Selection(candidates, smallest, min(candidates, key=lambda candidate: candidate.bic), self.passes)
+
+
+class _ByRows(_Trial):
+    def selection(self) -> Selection:
+        n = self.inputs.dataset.shape[0]
+        rows = max(self.holdout * n, 1.0)
+        if n - round(rows) < 2:
             raise InputError(
-                f"{named('holdout')} {holdout:g} of {counted(source.shape[0], 'row')} leaves fewer than 2 to fit. "
+                f"{named('holdout')} {self.holdout:g} of {counted(n, 'row')} leaves fewer than 2 to fit. "
                 "Lower it, or give more rows."
             )
-        self.inputs = gather(source, options, context.read)
-        self.weights = [
-            _Split(self.inputs.dataset.weights, source.shape[0], holdout, options.seed, side) for side in (False, True)
-        ]
+        candidates = list(self._candidates())
+        best = max(candidates, key=lambda candidate: candidate.held_out_log_likelihood)
 
-    def candidates(self, wanted: list[FitOptions]) -> Iterator[Candidate]:
-        largest = self._fitted(wanted[-1])
-        found = self._held_out(largest, wanted[-1])
+        def is_as_good(candidate: Candidate) -> bool:
+            """When two models differ by d in training log-likelihood, a row's difference has a variance near 2 d."""
+            error = math.sqrt(2 * min(abs(best.log_likelihood - candidate.log_likelihood), _CLOSE) / rows)
+            return candidate.held_out_log_likelihood >= best.held_out_log_likelihood - error - _ROUNDING
+
+        return self._choice(candidates, list(filter(is_as_good, candidates)))
+
+    def _side(self, held_out: bool) -> Dataset:
+        given = self.inputs.dataset
+        return replace(given, weights=Split(given.weights, given.shape[0], self.holdout, self.wanted[0].seed, held_out))
+
+    def _candidates(self) -> Iterator[Candidate]:
+        training = replace(self.inputs, dataset=self._side(held_out=False))
+        largest = self._fitted(training, self.wanted[-1])
+        found = self._held_out(largest, self.wanted[-1])
         nested = largest.residuals is not None and largest.kind.spectral and largest.classes is None
-        for options in wanted[:-1]:
-            model = _truncated(largest, int(options.k or 0)) if nested else self._fitted(options)
+        for options in self.wanted[:-1]:
+            model = _truncated(largest, int(options.k or 0)) if nested else self._fitted(training, options)
             if nested and found.variances is not None:
                 held_out = complete_log_likelihood(model, found.variances[: model.n_components], found.total_variance)
             else:
                 held_out = self._held_out(model, options).log_likelihood
             yield _candidate(model, options, held_out)
-        yield _candidate(largest, wanted[-1], found.log_likelihood)
-
-    def _fitted(self, options: FitOptions) -> Model:
-        self.context.say(f"Fitting k = {options.k}{f' with {options.clusters} clusters' * options.model.mixture}.")
-        training = replace(self.inputs, dataset=replace(self.inputs.dataset, weights=self.weights[0]))
-        with fitting(training, options, self.context) as model:
-            self.passes += model.report.passes
-            return model
+        yield _candidate(largest, self.wanted[-1], found.log_likelihood)
 
     def _held_out(self, model: Model, options: FitOptions) -> Measurement:
-        given = self.inputs.dataset
+        given = self._side(held_out=True)
         preparation = model.preprocessing.bound(given.source, self.context.read)
-        dataset = Dataset(given.source, preparation, self.weights[1], given.labels, full_width=True)
+        dataset = Dataset(given.source, preparation, given.weights, given.labels, full_width=True)
         with self.context.running() as (context, executor):
             problem = pose_problem(replace(self.inputs, dataset=dataset), options, executor.budget, lenient=True)
             found, passes = measure(model, dataset, problem, context)
         self.passes += passes
         return found
+
+
+class _ByCells(_Trial):
+    def selection(self) -> Selection:
+        with self.context.running() as (_, executor):
+            hide = cells_to_hide(self.inputs, self.holdout, self.wanted[0].seed, executor)
+        self.context.say(
+            "Hiding scattered cells, as the data's own gaps would hide too few."
+            if hide.scattered
+            else "Hiding cells in the pattern of the data's own gaps."
+        )
+        training = with_cells_hidden(self.inputs, hide)
+        fillings: dict[Candidate, Filling] = {}
+        for options in reversed(self.wanted):  # a size that is refused shows first
+            model = self._fitted(training, options)
+            found = fill_hidden(model, hide, self.inputs.dataset, self.context)
+            self.passes += 1
+            candidate = _candidate(model, options, found.log_likelihood)
+            fillings[replace(candidate, rmse=found.rmse, coverage=found.coverage)] = found
+        best = min(fillings.values(), key=lambda filling: filling.rmse)
+
+        def is_as_good(candidate: Candidate) -> bool:
+            own = fillings[candidate]
+            return own.rmse**2 <= best.rmse**2 + min(own.standard_error_from(best), _MOST_EXCESS * best.rmse**2)
+
+        candidates = list(reversed(fillings))
+        choice = self._choice(candidates, list(filter(is_as_good, candidates)))
+        return replace(choice, by="cells", baseline_rmse=best.baseline_rmse)
 
 
 def _candidate(model: Model, options: FitOptions, held_out: float) -> Candidate:
@@ -170,33 +226,3 @@ def _truncated(model: Model, k: int) -> Model:
     )
     log_likelihood = complete_log_likelihood(fewer, variances[:k], total)
     return replace(fewer, report=replace(model.report, log_likelihood=log_likelihood))
-
-
-@dataclass(frozen=True, eq=False)
-class _Split:
-    """The rows' weights on one side of a seeded random split, and zero on the other."""
-
-    weights: Vector | None
-    size: int
-    holdout: float
-    seed: int
-    held_out: bool
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __getitem__(self, span: slice, /) -> Array:
-        start, stop, _ = span.indices(self.size)
-        stretches = range(start // _STRETCH, math.ceil(stop / _STRETCH))
-        held = np.concatenate([self._held_in(stretch) for stretch in stretches] or [np.empty(0, bool)])
-        chosen = held[start % _STRETCH :][: stop - start] == self.held_out
-        weights: Array = chosen * (1.0 if self.weights is None else np.asarray(self.weights[span]))
-        return weights
-
-    def _held_in(self, stretch: int) -> Array:
-        return _drawn(min(_STRETCH, self.size - stretch * _STRETCH), self.holdout, self.seed, stretch)
-
-
-@functools.lru_cache(maxsize=8)
-def _drawn(rows: int, share: float, seed: int, stretch: int) -> Array:
-    return np.random.default_rng([seed, stretch]).permutation(rows) < max(round(share * rows), 1)

@@ -6,13 +6,14 @@ from scipy.stats import multivariate_normal
 
 from emstream.errors import InputError
 from emstream.options import FitOptions
-from emstream.workflows.select import _Split, select
+from emstream.workflows.holding_out.rows import Split
+from emstream.workflows.select import select
 from tests.references import HERE, fitted, planted, with_gaps
 from tests.solvers.mixtures.planes import log_likelihoods, planes
 
 
 def held_out(rows):
-    return _Split(None, rows, 0.2, 0, True)[0:rows] > 0
+    return Split(None, rows, 0.2, 0, True)[0:rows] > 0
 
 
 def dense_ppca(rows, k):
@@ -81,6 +82,8 @@ def test_a_classifier_is_judged_on_each_rows_own_class():
         ({}, {"ks": [1, 9]}, "Lower -k"),
         ({}, {"ks": [1], "clusters": [1, 2]}, "needs a mixture"),
         ({"solver": "online"}, {"ks": [1]}, "exact fits"),
+        ({}, {"ks": [1], "by": "columns"}, "rows or cells"),
+        ({"missing": "error"}, {"ks": [1], "by": "cells"}, "makes gaps"),
     ],
 )
 def test_bad_requests_are_refused(options, arguments, message):

@@ -28,15 +28,21 @@ def _sizes(text: str) -> list[int]:
 @command("""
     emstream select frames.h5 -k 1:20
     emstream select frames.h5 -k 0:4 --model mppca --clusters 1:8
+    emstream select clouds.nc -k 1:12 --by cells
 """)
 @options.data_argument
 @options.option("Model", "-k --components ks RANGE", _sizes, "Like 1:20, 2:50:4 or 1,2,5.", required=True)
 @options.option("Model", "--clusters counts RANGE", _sizes, "The same, for a mixture's clusters.  [1]")
-@options.option("Model", "--holdout SHARE", float, "Of the rows, to judge by.  [0.2]", default=0.2)
+@options.option(
+    "Model", "--by", ("rows", "cells"), "Hold out rows, or hide cells and fill them.  [rows]", default="rows"
+)
+@options.option("Model", "--holdout SHARE", float, "Of the rows or cells, to judge by.  [0.2]", default=0.2)
 @options.model_options
 @options.pass_options
-def select(data: tuple[str, ...], ks: list[int], counts: list[int] | None, holdout: float, **given: Any) -> int:
-    """Compare model sizes by held-out likelihood and BIC.
+def select(
+    data: tuple[str, ...], ks: list[int], counts: list[int] | None, by: str, holdout: float, **given: Any
+) -> int:
+    """Compare model sizes on held-out rows or hidden cells, and by BIC.
 
     PCA is judged as probabilistic PCA, which has the same axes.
     """
@@ -44,7 +50,7 @@ def select(data: tuple[str, ...], ks: list[int], counts: list[int] | None, holdo
     with invoked(given) as run:
         from emstream.workflows.select import select
 
-        found = select(list(data), wanted, run.context, ks, counts or [1], holdout)
+        found = select(list(data), wanted, run.context, ks, counts or [1], holdout, by)
         result = dataclasses.asdict(found)
         run.finish(result, _selection_text(result, wanted.model.mixture))
         return 0 if found.recommended.converged else NOT_CONVERGED
@@ -52,19 +58,23 @@ def select(data: tuple[str, ...], ks: list[int], counts: list[int] | None, holdo
 
 def _selection_text(result: dict[str, Any], mixture: bool) -> str:
     def size(candidate: dict[str, Any]) -> str:
-        return f"-k {candidate['k']}" + f" --clusters {candidate['clusters']}" * mixture
+        return f"-k {candidate['k']}" + (f" --clusters {candidate['clusters']}" if mixture else "")
 
-    rows = (
-        (
-            *(each["clusters"], each["k"], each["parameters"], f"{each['log_likelihood']:.7g}"),
-            *(f"{each['held_out_log_likelihood']:.7g}", f"{each['bic']:.1f}"),
-            " ".join(["best"] * (each == result["recommended"]) + ["not converged"] * (not each["converged"])),
-        )[not mixture :]
-        for each in result["candidates"]
-    )
-    header = ("clusters", "k", "parameters", "training", "held out", "BIC", "")[not mixture :]
+    def remark(candidate: dict[str, Any]) -> str:
+        words = {"best": candidate == result["recommended"], "not converged": not candidate["converged"]}
+        return ", ".join(word for word, applies in words.items() if applies)
+
+    columns = {"clusters": "{clusters}"} if mixture else {}
+    columns |= {"k": "{k}", "parameters": "{parameters}", "training": "{log_likelihood:.7g}"}
+    if result["by"] == "cells":
+        columns |= {"RMSE": "{rmse:.4g}", "in 95% interval": "{coverage:.1%}"}
+        reason = f"the error of hidden cells. Feature means have an RMSE of {result['baseline_rmse']:.4g}"
+    else:
+        columns["held out"] = "{held_out_log_likelihood:.7g}"
+        reason = "held-out log-likelihood"
+    columns["BIC"] = "{bic:.1f}"
+    rows = ([*(cell.format(**each) for cell in columns.values()), remark(each)] for each in result["candidates"])
     return (
-        f"{table(header, rows, left=[len(header) - 1])}\n"
-        f"Recommended: {size(result['recommended'])}, by held-out log-likelihood. "
-        f"BIC prefers {size(result['best_bic'])}."
+        f"{table([*columns, ''], rows, left=[len(columns)])}\n"
+        f"Recommended: {size(result['recommended'])}, by {reason}. BIC prefers {size(result['best_bic'])}."
     )

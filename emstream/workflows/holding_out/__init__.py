@@ -1,0 +1,1 @@
+"""Keeping some rows or cells from a fit, to judge it by."""
