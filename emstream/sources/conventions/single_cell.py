@@ -15,7 +15,7 @@ from emstream.sources.conventions.reading import Labels, Reading
 from emstream.sources.conventions.sparse_groups import SparseGroup
 from emstream.sources.conventions.stored_vectors import Kept, find_vector
 from emstream.sources.grid import Grid
-from emstream.sources.layout import Coordinate, Layout, Origin
+from emstream.sources.layout import Axis, Coordinate, Layout, Origin
 from emstream.sources.sparse import Compressed
 from emstream.sources.stores.store import Dimension, Node, Store, join
 from emstream.text import counted, listed, printable
