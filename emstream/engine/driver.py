@@ -18,7 +18,7 @@ from emstream.engine.sampling import choose_rows, rows_decoded
 from emstream.engine.signals import signals_held
 from emstream.engine.statistics import Accumulator
 from emstream.errors import Interrupted
-from emstream.sources.source import IN_MEMORY, UNCOMPRESSED
+from emstream.sources.source import IN_MEMORY
 
 SMALL_DATA = 16 * MIB  # stays in memory from pass to pass, whatever its store
 _SLIGHT_WORK = 10.0  # seconds; until a fit has run so long, a checkpoint is not worth waiting for the disk
@@ -115,26 +115,18 @@ class Driver:
     def _on_sample(self, request: OnSample) -> tuple[Any, int]:
         dataset = self.dataset
         rows = choose_rows(dataset, request.rows, request.label, request.seed)
-        dataset.cache.allow(0, 0)
         answer = self.executor.call(SampleJob(dataset, request.function, rows), sample_footprint(request, dataset))
         return answer, 0 if self._bytes <= SMALL_DATA else rows_decoded(dataset, rows)
 
     def _sweep(self, request: Pass, run: Run) -> tuple[Any, int]:
         dataset = self.dataset
         blocks, footprint = request.blocks(dataset), request.full_footprint(dataset)
-        dataset.cache.allow(self._room_for_slabs(footprint, len(blocks)), blocks.slab)
         job = SummariseBlock(dataset, request.kernel, blocks, request.by_columns)
         cells = blocks.covered * (self._cells // blocks.length)
         if run.block_size != blocks.size:  # a checkpoint of another release may hold other blocks
             run = replace(run, accumulator=Accumulator(), block_size=blocks.size)
         watcher = _PassWatcher(self, run, cells / self._cells / max(len(blocks), 1))
         return self.executor.reduce(job, blocks, footprint, run.accumulator, watcher), cells
-
-    def _room_for_slabs(self, footprint: Footprint, blocks: int) -> int:
-        budget, cost = self.executor.budget, self.dataset.source.storage.read_cost
-        if not (budget.given and cost > UNCOMPRESSED and self.executor.local):
-            return 0
-        return int(0.9 * max(budget.cap - budget.peak(footprint, self.executor.threads, blocks), 0))
 
     def _save_is_due(self) -> bool:
         return self.checkpoint is not None and time.monotonic() - self._saved_at >= self.checkpoint.every

@@ -4,15 +4,18 @@ import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from emstream.arrays import divide_up
 from emstream.engine.blocks import Blocks
 from emstream.engine.cluster.capacity import Needs
 from emstream.engine.cluster.connection import open_connection
+from emstream.engine.cluster.homes import Homes
 from emstream.engine.cluster.scheduling import JobTasks, Limits
 from emstream.engine.cluster.shipping import Shipment, Shipper
 from emstream.engine.cluster.spans import parts_of_pass, task_count
+from emstream.engine.cluster.tasks import Outcome
 from emstream.engine.cluster.workers import Workers
 from emstream.engine.dataset import Dataset
 from emstream.engine.events import Listener
@@ -48,8 +51,7 @@ class ClusterExecutor(Executor):
         self._resources = resources
         self._last_job: list[str] = []
         self._passes = 0
-        self._homes: dict[tuple[int, int], str] = {}  # the worker that last read a span, by `_origin`
-        self._dealt_among: set[str] = set()  # the workers of the last pass
+        self._homes = Homes()
         largest, self._capped = workers.budgets()
         self.budget = self._capped if self._capped is not None and self._capped.cap <= largest.cap else largest
         widest = max(worker.threads for worker in workers.present.values())
@@ -73,7 +75,9 @@ class ClusterExecutor(Executor):
         grouped = max(footprint.result, min(_RETURNED_BYTES, footprint.result * len(blocks)))
         with self._running(job, blocks, replace(footprint, result=grouped), _MAP_TASKS_PER_THREAD) as (tasks, datasets):
             count = task_count(sum(tasks.usable.values()), _bytes_read(datasets, blocks), 0)
-            for _, outcome in tasks.run("map_blocks", parts(divide_up(len(blocks), count))):
+            spans = parts(divide_up(len(blocks), count))
+            for _, outcome in tasks.run("map_blocks", spans, home_of=self._home_finder(datasets, blocks)):
+                self._note_homes(outcome, blocks)
                 results = outcome.value
                 returned = outcome.size // len(results)
                 while results:
@@ -88,18 +92,24 @@ class ClusterExecutor(Executor):
         with self._running(job, blocks, footprint, _SUM_TASKS_PER_THREAD) as (tasks, datasets):
             count = task_count(sum(tasks.usable.values()), _bytes_read(datasets, blocks), footprint.result)
             parts = parts_of_pass(len(blocks), accumulator.blocks, count)
-            # A worker that has read nothing yet gets its share only if the blocks are dealt anew.
-            keeps_homes = any(getattr(dataset.source, "cached", False) for dataset in datasets)
-            homes = dict(self._homes) if keeps_homes and self._dealt_among >= tasks.usable.keys() else {}
-            self._dealt_among, seconds = set(tasks.usable), 0.0
-            for spans, outcome in tasks.run("sum_blocks", parts, report, lambda span: homes.get(_origin(blocks, span))):
+            seconds = 0.0
+            for spans, outcome in tasks.run("sum_blocks", parts, report, self._home_finder(datasets, blocks)):
                 accumulator.add(outcome.value, spans[-1].stop - spans[0].start)
-                self._homes.update((_origin(blocks, visit.span), visit.worker) for visit in outcome.visits)
+                self._note_homes(outcome, blocks)
                 seconds += sum(visit.seconds for visit in outcome.visits)
                 del outcome
                 report()
         self._forecast(seconds)
         return accumulator.total()
+
+    def _home_finder(self, datasets: list[Dataset], blocks: Blocks) -> Callable[[slice], str | None]:
+        if any(getattr(dataset.source, "keeps_blocks", False) for dataset in datasets):
+            return partial(self._homes.of, blocks)
+        return lambda span: None
+
+    def _note_homes(self, outcome: Outcome, blocks: Blocks) -> None:
+        for visit in outcome.visits:
+            self._homes.note(blocks, visit.span, visit.worker)
 
     def close(self) -> None:
         shipments = list(self._shipper.lasting.values())
@@ -165,8 +175,3 @@ def _on_worker(footprint: Footprint, job: Shipment) -> Footprint:
 
 def _bytes_read(datasets: list[Dataset], blocks: Blocks) -> int:
     return sum(dataset.shape[0] * dataset.row_bytes for dataset in datasets) * blocks.covered // max(blocks.length, 1)
-
-
-def _origin(blocks: Blocks, span: slice) -> tuple[int, int]:
-    """What a span has in common with its counterpart in another pass: the axis, by its length, and the start on it."""
-    return blocks.length, blocks.indices[span.start] * blocks.size

@@ -6,7 +6,7 @@ where the queue cannot serve:
 - Dask queues a group of tasks once it outnumbers the threads two to one. It would leave the first ones on the worker
   that holds the job's parameters.
 - The queue cannot leave a worker out, or use only some of its threads.
-- A worker that keeps blocks in its cache should get them again.
+- A worker that keeps blocks in its cache should get them again, unless it falls far behind.
 """
 
 from __future__ import annotations  # older versions of Dask cannot subscript Future
@@ -52,6 +52,7 @@ class _Part:
     """Tasks whose results merge on the workers into one, which the client fetches. Usually there is one task."""
 
     spans: tuple[slice, ...]
+    homes: list[str | None]  # of each span: the worker that has its blocks, or is to keep them
     result: Future[Packet] | None = None  # None until it is submitted
     fetch: Request | None = None
     keys: set[Any] = field(default_factory=set)
@@ -63,6 +64,10 @@ class _Part:
     @property
     def settled(self) -> bool:
         return self.outcome is not None or self.error is not None
+
+    @property
+    def unsent(self) -> bool:
+        return self.result is None and not self.settled
 
 
 @dataclass(eq=False)
@@ -93,7 +98,6 @@ class JobTasks:
         self._submitted = self._finished = 0
         self._has_strays = False  # tasks that were given up, and may still be running
         self._function = self._group = ""
-        self._home_of: Callable[[slice], str | None] = lambda span: None
 
     def run(
         self,
@@ -106,18 +110,20 @@ class JobTasks:
 
         `function` is that of `tasks` which takes a span.
         """
-        self._function, self._group, self._home_of = function, new_name(function), home_of
+        self._function, self._group = function, new_name(function)
         upcoming = next(parts, None)
         while upcoming is not None or self._parts:
             self._look_at_workers()
             self._collect()
-            for part in self._parts:
-                if part.result is None and not part.settled and self._can_place(part.spans):
-                    self._submit(part)
-            while upcoming is not None and self._has_room() and self._can_place(upcoming):
-                self._parts.append(_Part(upcoming))
-                self._submit(self._parts[-1])
+            room = self._room()
+            while upcoming is not None and room > 0:
+                self._parts.append(_Part(upcoming, [home_of(span) for span in upcoming]))
+                room -= len(upcoming)
                 upcoming = next(parts, None)
+            for part in self._parts:
+                if part.unsent and self._can_place(part):
+                    self._submit(part)
+            self._relieve_laggard()
             if self._parts and self._parts[0].settled:
                 yield self._take_first()
             else:
@@ -150,15 +156,18 @@ class JobTasks:
                     self._withdraw(part)
         workers.mind_waiting(self._needs, waiting=not self.usable)
 
-    def _has_room(self) -> bool:
-        """Results wait on the workers until they are fetched. Half their room is kept for a worker that is faster."""
+    def _room(self) -> int:
+        """For further tasks, whose results wait on the workers until they are fetched.
+
+        Half of the workers' spare memory is kept for one that is faster than the others.
+        """
         footprint, room = self._needs.footprint, 0
         for address, threads in self.usable.items():
             spare = min(self._workers.present[address].room, self._needs.most_bytes)
             spare -= footprint.peak(threads, self._needs.blocks)
             waiting = max(spare, 0) / 2 / max(footprint.result, 1)
             room += int(min(threads + waiting, threads * self._limits.tasks_per_thread))
-        return sum(len(part.spans) for part in self._parts if not part.settled) < room
+        return room - sum(len(part.spans) for part in self._parts if not part.settled)
 
     @property
     def _all_usable(self) -> bool:
@@ -177,12 +186,27 @@ class JobTasks:
         threads = self.usable[address]
         return 2 * threads if threads == self._workers.present[address].threads else threads
 
-    def _can_place(self, spans: tuple[slice, ...]) -> bool:
+    def _can_place(self, part: _Part) -> bool:
         if not self.usable:
             return False
-        if self._can_queue() or self._home_of(spans[0]) in self.usable:
-            return True
-        return self._load[idlest := self._idlest()] < self._capacity(idlest)
+        if (worker := part.homes[0]) not in self.usable:
+            if self._can_queue():
+                return True
+            worker = self._idlest()
+        assert worker is not None
+        return self._load[worker] < self._capacity(worker)
+
+    def _relieve_laggard(self) -> None:
+        """An idle worker takes over blocks, which it must read anew, from one that has twice its fill still to do."""
+        waiting = [part for part in self._parts if part.unsent and part.homes[0] in self.usable]
+        if not waiting or self._load[idlest := self._idlest()] >= self.usable[idlest]:
+            return
+        backlog = Counter(home for part in waiting for home in part.homes)
+        laggard = max(self.usable, key=lambda address: backlog[address] / self._capacity(address))
+        theirs = [part for part in waiting if part.homes[0] == laggard]
+        if theirs and backlog[laggard] >= self._capacity(laggard):
+            theirs[-1].homes = [idlest if home == laggard else home for home in theirs[-1].homes]
+            self._submit(theirs[-1])
 
     def _submit(self, part: _Part) -> None:
         def submit_merge(left: Future[Packet], right: Future[Packet]) -> Future[Packet]:
@@ -190,19 +214,19 @@ class JobTasks:
             return self._connection.submit("merge", left, right, key=key, priority=1)
 
         tree = Accumulator()
-        for span in part.spans:
-            tree.add(_RemoteSum(self._submit_task(span, part), submit_merge), span.stop - span.start)
+        for span, home in zip(part.spans, part.homes, strict=True):
+            tree.add(_RemoteSum(self._submit_task(span, home, part), submit_merge), span.stop - span.start)
         part.result, part.finished_before = tree.total().future, self._finished
         if len(part.spans) > 1:
             part.result.add_done_callback(self._wake)
 
-    def _submit_task(self, span: slice, part: _Part) -> Future[Packet]:
-        worker = self._home_of(span)
+    def _submit_task(self, span: slice, home: str | None, part: _Part) -> Future[Packet]:
+        worker = home
         if worker not in self.usable:
             worker = None if self._can_queue() else self._idlest()
         placement: dict[str, Any] = {}
         if worker is not None:
-            may_move = len(self.usable) == len(self._workers.present)
+            may_move = worker != home and len(self.usable) == len(self._workers.present)
             placement = {"workers": [worker], "allow_other_workers": may_move}
             if not may_move:
                 part.bound_to.add(worker)

@@ -27,6 +27,7 @@ from emstream.errors import EmstreamError, InputError, RunError
 from emstream.sources.source import Source
 
 _REMEMBERED = 1024
+_CACHE_SECONDS = 300  # for which a worker keeps a source's cached blocks once Dask has dropped its packet
 _LATE_IMPORTS = 24 * MIB  # the libraries that open a store
 
 _guard = threading.Lock()
@@ -45,7 +46,7 @@ class Label(NamedTuple):
 class Visit(NamedTuple):
     span: slice
     worker: str
-    seconds: float
+    seconds: float = 0.0
 
 
 class Outcome(NamedTuple):
@@ -125,7 +126,7 @@ def call(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) 
 
 def map_blocks(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) -> Packet:
     with _turn(labels, packets, needs) as turn:
-        return pack(Outcome(list(turn.results(span))))
+        return pack(Outcome(list(turn.results(span)), (Visit(span, get_worker().address),)))
 
 
 def sum_blocks(labels: list[Label], packets: list[Packet], needs: Needs, span: slice) -> Packet:
@@ -157,11 +158,29 @@ def stop(worker: Any, job: str) -> int:
 def forget(worker: Any, names: list[str]) -> None:
     """Closes the sources in these packets, which no task reads any more."""
     for name in names:
-        opened = _opened.pop((worker.address, name), None)
-        if opened and isinstance(opened.value, Source):
-            opened.value.close()
-        del opened
+        _close((worker.address, name))
     gc.collect(1)
+
+
+def _close(key: tuple[str, str]) -> None:
+    opened = _opened.pop(key, None)
+    if opened and isinstance(opened.value, Source):
+        opened.value.close()
+
+
+def _packet_dropped(worker: Any, key: tuple[str, str]) -> None:
+    """Dask drops spare copies between passes, and all of them when the client is killed. Only time tells which."""
+    opened = _opened.get(key)
+    if opened is None or not getattr(opened.value, "keeps_blocks", False):
+        _opened.pop(key, None)
+        return
+    dropped = opened.finaliser
+
+    def close_unless_back() -> None:
+        if key in _opened and _opened[key].finaliser is dropped:
+            _close(key)
+
+    worker.loop.add_callback(worker.loop.call_later, _CACHE_SECONDS, close_unless_back)
 
 
 class _Opened:
@@ -170,6 +189,7 @@ class _Opened:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.value: Any = None
+        self.finaliser: Any = None  # of the copy of the packet that Dask holds here
         self.turns = threading.Semaphore(0)
         self.spare: list[Scratch] = []
 
@@ -237,12 +257,15 @@ def _counted(job: str) -> Iterator[None]:
 
 
 def _open(labels: list[Label], packets: list[Packet], needs: Needs) -> _Opened:
-    address, named = get_worker().address, dict[str, object]()
+    worker, named = get_worker(), dict[str, object]()
+    address = worker.address
     for (name, stamps), packet in zip(labels, packets, strict=True):
         opened, is_job = _opened.setdefault((address, name), _Opened()), packet is packets[-1]
         with opened.lock:
+            if opened.finaliser is None or not opened.finaliser.alive:
+                opened.finaliser = weakref.finalize(packet[0], _packet_dropped, worker, (address, name))
+                opened.finaliser.atexit = False
             if opened.value is None:
-                weakref.finalize(packet[0], _opened.pop, (address, name), None)
                 try:
                     require_same_files(stamps, address)
                 except InputError as error:

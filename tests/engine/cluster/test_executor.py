@@ -14,7 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from emstream.engine.blocks import Blocks
 from emstream.engine.cluster import serialisation, spans
+from emstream.engine.cluster.homes import Homes
 from emstream.engine.dataset import Dataset
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.placement import open_executor
@@ -73,17 +75,50 @@ def test_a_long_fit_of_short_passes_asks_an_adaptive_cluster_to_grow(client, exe
     until(lambda: client.cluster.scheduler.adaptive_target() > 2, 10)
 
 
-def test_cached_blocks_go_back_to_their_workers(executor):
-    dataset = Dataset(open_source(np.zeros((24, 1))))
-    dataset.source.cached = True
+def caching_dataset(rows):
+    dataset = Dataset(open_source(np.zeros((rows, 1))))
+    dataset.source.keeps_blocks = True
+    return dataset
+
+
+def readers(executor, dataset, size=1, slow=None):
+    """Which worker reads each row in a pass, and which copy of the source it has."""
 
     def whereabouts(block, scratch):
-        time.sleep(0.002 * (block.start * time.monotonic_ns() % 5))
-        return np.eye(dataset.shape[0])[block.start] * int(get_worker().name + 1)
+        name = int(get_worker().name)
+        time.sleep(0.15 if name == slow else 0.02)
+        marks = np.zeros((2, dataset.shape[0]))
+        marks[:, block] = [[name], [vars(dataset.source).setdefault("mark", time.monotonic())]]
+        return marks
 
-    first, second = (summed(executor, whereabouts, 24) for _ in range(2))
-    assert set(first) == {1, 2}
-    assert (first == second).sum() >= 21  # an idle worker may take one over
+    blocks = Blocks(dataset.shape[0], size, size, size, range(dataset.shape[0] // size))
+    return executor.reduce(whereabouts, blocks, SMALL, Accumulator(), Watch())
+
+
+def test_cached_blocks_go_back_to_their_workers(client, executor):
+    dataset = caching_dataset(48)
+    first = readers(executor, dataset, 2)
+    client.amm.run_once()  # which drops all copies of the source's packet but one
+    until(lambda: all(len(holders) == 1 for holders in client.who_has().values()), 10)
+    second = readers(executor, dataset, 2)
+    assert set(first[0]) == {0, 1}
+    assert set(second[1]) == set(first[1])
+    assert np.mean(first[0] == second[0]) > 0.8
+
+
+def test_a_worker_that_falls_far_behind_loses_cached_blocks(executor):
+    dataset = caching_dataset(24)
+    first = readers(executor, dataset)[0]
+    slow = round(first.mean())
+    assert (readers(executor, dataset, slow=slow)[0] == slow).sum() < (first == slow).sum()
+
+
+def test_a_home_is_found_for_blocks_of_another_size():
+    homes, small, large = Homes(), Blocks(100, 1, 1, 10, range(10)), Blocks(100, 1, 1, 30, range(4))
+    assert homes.of(large, slice(0, 1)) is None
+    homes.note(small, slice(0, 4), "a")
+    homes.note(small, slice(4, 16), "b")
+    assert [homes.of(large, slice(place, place + 1)) for place in range(4)] == ["a", "b", "b", "b"]
 
 
 @pytest.mark.parametrize("done", [1, 8, 77, 300])
