@@ -54,10 +54,14 @@ class Tally(Statistics, stored_as="Tally"):
     def merge(self, other: Self) -> Self:
         return self.of(np.concatenate([self.values, other.values]), np.concatenate([self.weights, other.weights]))
 
-    def median(self) -> float:
-        below = np.cumsum(self.weights)
+    def median_of_positive(self) -> float | None:
+        """None if no positive number has weight."""
+        counted = (self.values > 0) & (self.weights > 0)
+        if not counted.any():
+            return None
+        values, below = self.values[counted], np.cumsum(self.weights[counted])
         low, high = (np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right"))
-        return float(self.values[low] + self.values[high]) / 2
+        return float(values[low] + values[high]) / 2
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class TallyOfSums:
 
 @dataclass(frozen=True, eq=False)
 class NormalizeTotal(Step):
-    """A row of zeros stays as it is."""
+    """A row of zeros stays as it is, and has no say in the median."""
 
     total: float | None  # None until the median is known
 
@@ -86,10 +90,10 @@ class NormalizeTotal(Step):
         return TallyOfSums() if self.total is None else None
 
     def learnt(self, sums: Tally, so_far: Preparation, data: Lesson) -> Preparation:
-        if not (median := sums.median()) > 0:
+        if (median := sums.median_of_positive()) is None:
             raise InputError(
-                f"The median of the rows' sums is {median:g}, so {named('normalize_total', 'median')} has no total to "
-                f"scale to. Leave out the empty rows with {named('sample_mask')}, or give a number."
+                f"No row has a positive sum, so {named('normalize_total', 'median')} has no total to scale to. "
+                f"Choose the raw counts with {named('dataset')}, or drop it."
             )
         return so_far.then(NormalizeTotal(median)).saying(f"Scaled each row to the median sum, {median:.6g}.")
 

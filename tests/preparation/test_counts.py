@@ -54,6 +54,16 @@ def test_the_single_cell_recipe_is_scanpys(tmp_path, form, top):
     assert_equals_scanpy(emstream.load(tmp_path / "model.h5"), form(counts), form(counts), top, 4)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_empty_barcodes_have_no_say_in_the_median(form):
+    counts = np.vstack([cells(), np.zeros((400, 200))])
+    median = np.median(counts[:300].sum(axis=1))
+    fitted, wanted = (PCA(3, normalize_total=total, log1p=True).fit(form(counts)) for total in ("median", median))
+    np.testing.assert_array_equal(fitted.explained_variance_, wanted.explained_variance_)
+    with pytest.raises(InputError, match="No row has a positive sum"):
+        PCA(3, normalize_total="median").fit(form(counts[300:]))
+
+
 def test_the_recipe_on_a_10x_file(samples):
     path = samples / "10x_v3_filtered_feature_bc_matrix.h5"
     fitted = PCA(5, **RECIPE, top_variable=100, clip=10, tol=1e-8).fit(path)
