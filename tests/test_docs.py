@@ -58,3 +58,12 @@ def test_every_option_is_documented():
         for option in emstream.get_command(context, name).params:
             spellings = [*option.opts, *option.secondary_opts]
             assert isinstance(option, click.Argument) or any(word in manual for word in spellings), (name, spellings)
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_the_code_that_a_page_names_exists(page):
+    text = (ROOT / "docs" / page).read_text()
+    for name in re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", text):
+        assert (ROOT / name).exists() or (ROOT / "emstream" / name).exists(), name
+    for file, name in re.findall(r"\| `([\w/]+\.py)` \| `(\w+)` \|", text):
+        assert re.search(rf"(class|def) {name}\b", (ROOT / "emstream" / file).read_text()), (file, name)
