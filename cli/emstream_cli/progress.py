@@ -4,10 +4,13 @@ import math
 import time
 from typing import Any
 
-from emstream.engine.events import Advanced, Event, Notice, PassFinished, Planned, Written
+from emstream.engine.events import Advanced, Copied, Event, Notice, PassFinished, Planned, Written
 from emstream.text import format_bytes, printable
 from emstream_cli.console import tell
 from emstream_cli.tables import plan_text
+
+_NOTICEABLE_SECONDS = 0.5  # a shorter copy is not shown
+_SECONDS_PER_LINE = 10.0
 
 
 class Silent:
@@ -31,6 +34,7 @@ class Lines(Silent):
     def __init__(self, verbose: bool) -> None:
         super().__init__()
         self._verbose = verbose
+        self._started = self._shown = time.perf_counter()  # of the pass or the copy that is under way
 
     def __call__(self, event: Event) -> None:
         super().__call__(event)
@@ -38,8 +42,26 @@ class Lines(Silent):
             self._say(event.text)
         elif isinstance(event, Planned) and self._verbose:
             self._say(f"Plan: {plan_text(event.plan)}")
+        elif isinstance(event, Copied):
+            self._copied(event)
         elif isinstance(event, PassFinished):
             self._finished(event)
+
+    def _copied(self, event: Copied) -> None:
+        now = time.perf_counter()
+        if event.fraction == 0:
+            self._started = self._shown = now
+        if (seconds := now - self._started) >= _NOTICEABLE_SECONDS:
+            self._show_copy(event, seconds)
+        if event.fraction >= 1:
+            self._started = now
+
+    def _show_copy(self, event: Copied, seconds: float) -> None:
+        if event.fraction >= 1:
+            self._say(f"{event.task}: {seconds:.2f} s")
+        elif time.perf_counter() - self._shown >= _SECONDS_PER_LINE:
+            self._shown = time.perf_counter()
+            self._say(f"{event.task}: {event.fraction:.0%}, {_left(seconds * (1 / event.fraction - 1))}")
 
     def _say(self, text: str) -> None:
         tell(text)
@@ -56,7 +78,7 @@ class Bar(Lines):
 
     def __init__(self, verbose: bool, tol: float) -> None:
         super().__init__(verbose)
-        self._tol, self._started = tol, time.perf_counter()
+        self._tol = tol
         self._residuals: list[float] = []
         self._bar: Any = None
 
@@ -66,9 +88,13 @@ class Bar(Lines):
             seconds = (time.perf_counter() - self._started) / event.fraction
             figures = [_throughput(event.bytes_per_pass, seconds)]
             figures += [f"residual {residual:.1e}" for residual in self._residuals[-1:]]
-            left = round(seconds * (1 - event.fraction + self._further_passes()))
-            figures.append(f"{left // 3600}:{left // 60 % 60:02}:{left % 60:02} left")
+            figures.append(_left(seconds * (1 - event.fraction + self._further_passes())))
             self._draw(f"pass {event.number}", event.fraction, "  ".join(figures))
+
+    def _show_copy(self, event: Copied, seconds: float) -> None:
+        self._draw(printable(event.task), event.fraction, _left(seconds * (1 / event.fraction - 1)))
+        if self._verbose and event.fraction >= 1:
+            super()._show_copy(event, seconds)
 
     def _further_passes(self) -> int:
         if len(self._residuals) < 2 or not self._residuals[-2] > self._residuals[-1] > self._tol:
@@ -79,9 +105,10 @@ class Bar(Lines):
     def _draw(self, title: str, fraction: float, figures: str) -> None:
         if self._bar is None:
             from rich.console import Console
-            from rich.progress import BarColumn, Progress, TaskProgressColumn
+            from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-            columns = ("{task.description}", BarColumn(24), TaskProgressColumn(), "{task.fields[figures]}")
+            description = TextColumn("{task.description}", markup=False)  # it may hold a file's name
+            columns = (description, BarColumn(24), TaskProgressColumn(), "{task.fields[figures]}")
             self._bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
             self._bar.add_task(title, total=1.0, completed=fraction, figures=figures)
             self._bar.start()
@@ -103,6 +130,11 @@ class Bar(Lines):
         if self._bar is not None:
             self._bar.stop()
             self._bar = None
+
+
+def _left(seconds: float) -> str:
+    left = round(seconds)
+    return f"{left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
 
 
 def _throughput(size: int, seconds: float) -> str:

@@ -27,6 +27,14 @@ class Advanced:
 
 
 @dataclass(frozen=True)
+class Copied:
+    """Part of the input has been copied or parsed, before the first pass."""
+
+    task: str  # such as "parsing cells.csv"
+    fraction: float
+
+
+@dataclass(frozen=True)
 class PassFinished:
     number: int
     seconds: float
@@ -49,7 +57,7 @@ class Written:
     n_samples: int
 
 
-Event: TypeAlias = Notice | Planned | Advanced | PassFinished | Written
+Event: TypeAlias = Notice | Planned | Copied | Advanced | PassFinished | Written
 Listener: TypeAlias = Callable[[Event], None]
 
 

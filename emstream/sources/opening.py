@@ -148,11 +148,9 @@ class _Opener:
             return _open_location(item, options, self._memory, len(self._inputs))
         if len(self._inputs) > 1 and getattr(item, "shape", ())[:1] == (0,) and not options.transpose:
             raise NoSamples("The arrays have no rows (samples). Give one that holds data.")
-        if is_instance(item, "h5py", "Group") or is_instance(item, "zarr", "Group"):
-            raise InputError("The data is a group, not an array. Give one of its arrays, or the store's path.")
-        if is_instance(item, "h5py", "Dataset"):
+        if is_instance(item, "h5py", "Dataset", "Group"):
             return open_hdf5_dataset(item, options)
-        if is_instance(item, "zarr", "Array"):
+        if is_instance(item, "zarr", "Array", "Group"):
             return open_zarr_array(item, options)
         return open_object(item, options)
 
@@ -179,7 +177,7 @@ def _repeated(items: Iterable[Any]) -> Iterator[str]:
 
 
 def _open_location(location: str, options: ReadOptions, memory: int | None, n_parts: int) -> Source:
-    if source := open_store(location, options):
+    if source := open_store(location, options, n_parts, memory):
         return source
     if parts := parquet_parts(location, options.storage_options):
         return open_source(parts, replace(options, join=None), memory)

@@ -50,6 +50,7 @@ class Source(ABC):
     dtype: np.dtype[Any]  # of what `read` gives: real, in native byte order
     storage: Storage
     genotypes: bool = False  # whether the cells count one allele of each variant, from 0 to 2
+    keeps_blocks: bool = False  # whether a process that has read a block can read it again more cheaply than others
     depth: int = 0  # of the sources within it. Each level needs scratch buffers of its own.
     notices: tuple[str, ...] = ()  # what a user should know of how it was read
 
@@ -119,6 +120,7 @@ class SourceView(Source):
         self.storage = replace(viewed.storage, by_feature=False)
         self.depth = viewed.depth + 1
         self.genotypes = viewed.genotypes
+        self.keeps_blocks = viewed.keeps_blocks
         self.notices = viewed.notices
 
     @property

@@ -1,14 +1,13 @@
-"""A one-time copy into row order, for matrices whose stored layout makes a block of rows too dear to read."""
+"""A one-time copy into row order, for matrices whose stored layout makes a block of rows too large to read."""
 
 import itertools
 import math
 import operator
-import shutil
-import tempfile
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,8 @@ import numpy as np
 from emstream.arrays import Array, Matrix, Scratch, divide_up
 from emstream.errors import InputError
 from emstream.options import named
-from emstream.sources.decoding.files import no_room
 from emstream.sources.decoding.raw import RawGrid
-from emstream.sources.decoding.temporary import TemporaryFile
+from emstream.sources.decoding.temporary import TemporaryFile, free_bytes, no_room_in, report_progress, scratch_folder
 from emstream.sources.dense import DenseSource
 from emstream.sources.grid import box_shape
 from emstream.sources.layout import Box, Layout
@@ -28,6 +26,8 @@ from emstream.text import format_bytes
 
 _AMPLE_BYTES = 2**28  # larger tiles are no faster
 _FEWEST_CELLS = 2**12  # in a tile that cuts through chunks; with fewer, they would be decoded over and over
+_COPIES_OF_STRIP = 3  # of sparse columns while they are gathered: apart, stacked and transposed
+_READING_SHARE = 0.8  # of a copy's time, roughly; the rest puts what was read in order
 _POINTER = np.dtype(np.int64)
 
 
@@ -64,16 +64,23 @@ def restage(source: Source, budget: int, run: Callable[[Callable[[], Source]], S
     `run` makes the call that copies, here or on a worker.
     """
     tile = _tile(_Cells(source), budget)
-    needed, task = _disk_bytes(source, tile[0]), f"copy {source.name} into row order"
-    if needed > (free := shutil.disk_usage(tempfile.gettempdir()).free):
-        raise no_room(task, f"that takes {format_bytes(needed)}, and {format_bytes(free)} is free")
     file = TemporaryFile()
     try:
+        if (needed := _disk_bytes(source, tile[0])) > (free := free_bytes(scratch_folder())):
+            shortage = f"that takes {format_bytes(needed)}, and {format_bytes(free)} is free"
+            raise no_room_in(scratch_folder(), f"copy {source.name} into row order", shortage)
         copier = _copy_sparse if source.storage.sparse else _copy_dense
-        return StagedSource(source, run(partial(copier, source, file, tile, budget)), file)
+        _report(source, 0.0)
+        copy = run(partial(copier, source, file, tile, budget))
     except BaseException:
         file.remove()
         raise
+    _report(source, 1.0)
+    return StagedSource(source, copy, file)
+
+
+def _report(source: Source, fraction: float) -> None:
+    report_progress(f"copying {source.name}", fraction)
 
 
 class _Cells:
@@ -159,6 +166,7 @@ def _copy_dense(source: Source, file: TemporaryFile, tile: tuple[int, ...], budg
 
     for rows in _spans(0, n, tile[0]):
         for box, before in _strips(cells.shape, tile):
+            _report(source, _READING_SHARE * place(rows, before) / place(slice(0, n), p))
             strip = cells.read((rows, *box), scratch)
             for band in _spans(rows.start, rows.stop, band_rows):
                 file.write(strip[band.start - rows.start : band.stop - rows.start], place(band, before))
@@ -166,6 +174,7 @@ def _copy_dense(source: Source, file: TemporaryFile, tile: tuple[int, ...], budg
     scratch = Scratch()
     for rows in _spans(0, n, tile[0]) if tile[1:] != cells.shape[1:] else ():
         for band in _spans(rows.start, rows.stop, band_rows):
+            _report(source, _READING_SHARE + (1 - _READING_SHARE) * band.start / n)
             ordered = scratch.take("band", (band.stop - band.start, *cells.shape[1:]), dtype)
             for box, before in _strips(cells.shape, tile):
                 strip = scratch.take("strip", (len(ordered), *box_shape(box)), dtype)
@@ -179,10 +188,11 @@ def _copy_sparse(source: Source, file: TemporaryFile, tile: tuple[int, ...], bud
     (n, p), (height, width) = source.shape, tile
     copy = _CsrWriter(source, file, 0, (n, p), source.storage.nonzeros or 0)
     for rows in _spans(0, n, height):
+        _report(source, rows.start / n)
         if width == p:
             copy.append(source.read(rows, slice(0, p), Scratch()))
             continue
-        spill = TemporaryFile()
+        spill = TemporaryFile(str(Path(file.name).parents[1]))
         try:
             _merge_strips(source, rows, width, spill, copy, budget)
         finally:
@@ -197,8 +207,8 @@ def _merge_strips(
     import scipy.sparse
 
     strips, offset, pointers = [], 0, np.zeros(rows.stop - rows.start + 1, _POINTER)
-    for columns in _spans(0, source.shape[1], width):
-        tile = source.read(rows, columns, Scratch())
+    spare = min(budget, _AMPLE_BYTES) - source.read_bytes(rows.stop - rows.start, width) // 2
+    for tile in _sparse_strips(source, rows, width, spare // (_COPIES_OF_STRIP * (source.dtype.itemsize + 4))):
         writer = _CsrWriter(source, spill, offset, tile.shape, tile.nnz)
         writer.append(tile)
         pointers += tile.indptr
@@ -211,6 +221,38 @@ def _merge_strips(
             part = slice(band.start + run.start, band.start + run.stop)
             parts = [strip.read(part, slice(0, strip.shape[1]), Scratch()) for strip in strips]
             copy.append(scipy.sparse.hstack(parts, format="csr"))
+
+
+def _sparse_strips(source: Source, rows: slice, width: int, most: int) -> Iterator[Matrix]:
+    """These rows as CSR, in strips of up to `most` values, or of one read if that holds more.
+
+    `width` suits the fullest columns. Others are gathered, since every strip costs a pointer for each row.
+    """
+    import scipy.sparse
+
+    n, p = source.shape
+    gathered: list[Matrix] = []  # features by samples
+    values = 0
+
+    def strip() -> Matrix:
+        stacked = scipy.sparse.vstack(gathered, format="csr")
+        gathered.clear()
+        return stacked.T.tocsr()
+
+    for columns in _spans(0, p, width):
+        _report(source, (rows.start + _READING_SHARE * (rows.stop - rows.start) * columns.start / p) / n)
+        features = source.read_transposed(columns, Scratch())
+        if features is None:
+            features = source.read(rows, columns, Scratch()).T.tocsr()
+        elif rows != slice(0, n):
+            features = features[:, rows]
+        if gathered and values + features.nnz > most:
+            yield strip()
+            values = 0
+        gathered.append(features)
+        values += features.nnz
+        del features
+    yield strip()
 
 
 def _index_type(source: Source) -> np.dtype[np.signedinteger]:

@@ -17,7 +17,7 @@ from emstream.sources.locations import rereadable, suggestion
 from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.positions import Followed
 from emstream.sources.remote import is_url, redact
-from emstream.sources.source import Source
+from emstream.sources.source import Source, SourceView
 from emstream.sources.stores.opening import is_store, open_store_vector
 from emstream.sources.vectors.alignment import for_features, for_samples, require_size
 from emstream.sources.vectors.conversions import Integers, Numbers, OneHot, all_whole
@@ -50,6 +50,8 @@ def open_vector(
 
 
 def _of_features(vector: Vector, beside: Source, called: str) -> Vector:
+    while isinstance(beside, SourceView) and beside.layout is beside.viewed.layout:  # such as a copy in row order
+        beside = beside.viewed
     if not isinstance(beside, SideBySide):
         return for_features(_unselected(vector), beside.layout, called)
     # Values that fit each variable's own grid go to each; otherwise they must be those of all the columns.

@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial
 
-from emstream.engine.executor import Executor
-from emstream.engine.memory import Budget, Footprint
 from emstream.errors import EmstreamError, InputError, RunError
 from emstream.models.model import Model
 from emstream.sources.layout import Axis
@@ -14,23 +11,31 @@ from emstream.sources.opening import open_source
 from emstream.sources.source import Source, fingerprint_of, remembering_fingerprints
 from emstream.text import counted
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.copies import in_row_order, keeping_copies, too_tall
 from emstream.workflows.shared.rereading import open_like
+
+__all__ = ["describe", "in_row_order", "opened", "too_tall", "unchanged"]
 
 
 @contextmanager
-def opened(data: object, context: Context, model: Model | None = None) -> Iterator[Source]:
-    """The data as a source; with a model, as one that has the model's columns."""
-    source = (
-        open_source(data, context.read, context.resources.memory_bytes)
-        if model is None
-        else open_like(data, context, model)
-    )
-    with closing(source):
-        if source.paths and not isinstance(data, Source):
-            context.say(describe(source))
-        for notice in source.notices[len(data.notices) if isinstance(data, Source) else 0 :]:
-            context.say(notice)
-        yield source
+def opened(data: object, context: Context, model: Model | None = None, again: bool = False) -> Iterator[Source]:
+    """The data as a source; with a model, as one that has the model's columns.
+
+    `again` says that the data is read once more after a fit, which a cache should then serve.
+    """
+    with keeping_copies(context) as copies:
+        copies.reads_again |= again
+        source = (
+            open_source(data, context.read, context.resources.memory_bytes)
+            if model is None
+            else open_like(data, context, model)
+        )
+        with closing(source):
+            if source.paths and not isinstance(data, Source):
+                context.say(describe(source))
+            for notice in source.notices[len(data.notices) if isinstance(data, Source) else 0 :]:
+                context.say(notice)
+            yield source
 
 
 def describe(source: Source) -> str:
@@ -50,31 +55,6 @@ def _along(axes: tuple[Axis, ...]) -> str:
 
 def _in_brackets(text: str, obvious: str) -> str:
     return "" if text in (obvious, "") else f" ({text})"
-
-
-def too_tall(source: Source, budget: Budget) -> bool:
-    """Whether the smallest block of rows that can be read would crowd the memory."""
-    rows = min(source.storage.row_chunk, source.shape[0])
-    return rows > 16 and source.read_bytes(rows, source.shape[1]) > budget.allowance // 2
-
-
-@contextmanager
-def in_row_order(source: Source, executor: Executor, context: Context) -> Iterator[Source]:
-    """The source itself, or a temporary copy if it is too tall."""
-    if not too_tall(source, budget := executor.budget):
-        yield source
-        return
-    from emstream.sources.staging import restage
-
-    context.say(f"{source.name} is stored so that its rows are dear to read. Copying it once, to a temporary file.")
-    room = budget.allowance // 2
-    if executor.local:
-        copy = restage(source, room)
-    else:  # a worker may have less memory than the plan allows
-        room = min(room, (budget.cap - budget.baseline) // 2)
-        copy = restage(source, room, partial(executor.call, footprint=Footprint(worker=room)))
-    with closing(copy):
-        yield copy
 
 
 _watched: ContextVar[frozenset[str]] = ContextVar("watched", default=frozenset())

@@ -70,9 +70,11 @@ def _ways(data: object, given: ReadOptions, model: Model) -> Iterator[_Way]:
     saved = model.reading
     selections = {name: saved[name] for name in ("sel", "isel") if saved.get(name)} or None
     if not _are_files(data):  # an object has its arrangement, and may have been selected already
-        yield _Way(given)
-        if selections:
-            yield _Way(given, selections)
+        decoded = _repeating(saved, (*_OF_CELLS, "feature_types"), given)
+        for options in (decoded,) if decoded is given else (decoded, given):
+            yield _Way(options)
+            if selections:
+                yield _Way(options, selections)
         return
     plain = _repeating(saved, _OF_CELLS, given)
     chose_axes = given.sample_axes is not None or given.transpose

@@ -1,10 +1,7 @@
 """The passes of one fit: those of learning, then the solver's, over blocks of rows or of features."""
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from typing import Any
 
 from emstream.engine.checkpoint import Checkpoint
@@ -20,11 +17,12 @@ from emstream.solvers.problem import Problem
 from emstream.sources.source import Source
 from emstream.workflows.shared.companions import Inputs
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.copies import Copies, keeping_copies
 from emstream.workflows.shared.fitted_model import model_of
 from emstream.workflows.shared.learning import AfterLearning, is_learning, learn, learns_by_rows, solver_state
 from emstream.workflows.shared.posing import init_model, pose_problem, with_earlier_model
 from emstream.workflows.shared.provenance import provenance
-from emstream.workflows.shared.reading import in_row_order, unchanged
+from emstream.workflows.shared.reading import unchanged
 from emstream.workflows.shared.resuming import checkpoint_for, resumed, saved_run
 from emstream.workflows.shared.weightless import with_weightless_features
 
@@ -34,10 +32,9 @@ def solved(
 ) -> tuple[Model, Checkpoint | None]:
     """The model, and the checkpoint that its run was saved in, if any."""
     source = inputs.dataset.source
-    with context.running() as (context, executor), unchanged(source), ExitStack() as stack:
-        row_order = cache(lambda: stack.enter_context(in_row_order(source, executor, context)))
+    with context.running() as (context, executor), unchanged(source), keeping_copies(context) as copies:
         earlier = past if past is not None else init_model(inputs, options, context)
-        fit = _Fit(options, context, executor, source, row_order, earlier, past, lenient)
+        fit = _Fit(options, context, executor, source, copies, earlier, past, lenient)
         checkpoint, problem = checkpoint_for(inputs, fit.posed(inputs), context)
         fit = replace(fit, options=with_defaults_of(options, problem.options), checkpoint=checkpoint)
         model = fit.model(inputs, saved_run(checkpoint))
@@ -52,7 +49,7 @@ class _Fit:
     context: Context
     executor: Executor
     source: Source
-    row_order: Callable[[], Source]  # the source, or a copy that is made at the first call
+    copies: Copies
     earlier: Model | None  # a start, or the past
     past: Model | None
     lenient: bool
@@ -64,8 +61,8 @@ class _Fit:
 
     def model(self, inputs: Inputs, saved: Run | None) -> Model:
         """A saved run keeps its way through the store, whatever a new plan would choose."""
-        if learns_by_rows(inputs):
-            inputs = self._in_row_order(inputs)
+        if inputs.pending:
+            inputs = self._read_once(inputs, learns_by_rows(inputs))
         inputs, learnt = learn(inputs, self.options, self._driver, saved)
         if saved is not None and is_learning(saved):
             saved = None
@@ -78,8 +75,9 @@ class _Fit:
     def _solved(self, inputs: Inputs, learnt: tuple[Any, ...], saved: Run | None, passes: int, by_rows: bool) -> Model:
         """`passes` have been made already."""
         problem = self.posed(inputs, by_rows)
+        one_pass = problem.solver in ("covariance", "online") and not (passes or inputs.dataset.preprocessing.steps)
+        inputs = self._read_once(inputs, goes_by_rows(problem), one_pass)
         if goes_by_rows(problem):
-            inputs = self._in_row_order(inputs)
             problem = self.posed(inputs, by_rows=True)
         classes = 0 if inputs.classes is None else len(inputs.classes)
         made = plan(problem, inputs.dataset, self.executor.budget, self.executor.threads, classes)
@@ -88,7 +86,7 @@ class _Fit:
         driver = self._driver(inputs.dataset)
         if saved is None:
             stage = first_stage(problem, classes)
-            cells, copies = math.prod(problem.shape), int(inputs.dataset.source is not self.source)
+            cells, copies = math.prod(problem.shape), int(self._is_copy(inputs))
             run = Run(AfterLearning(learnt, stage) if learnt else stage, swept=passes * cells, sampled=copies * cells)
         else:
             run = resumed(saved, driver, problem)
@@ -97,8 +95,14 @@ class _Fit:
         inputs.require_specified(model.feature_count)
         return with_weightless_features(model, driver)
 
-    def _in_row_order(self, inputs: Inputs) -> Inputs:
-        return replace(inputs, dataset=replace(inputs.dataset, source=self.row_order()))
+    def _read_once(self, inputs: Inputs, by_rows: bool, one_pass: bool = False) -> Inputs:
+        if self._is_copy(inputs):
+            return inputs
+        source = self.copies.for_passes(self.source, self.executor, self.context, by_rows, one_pass)
+        return replace(inputs, dataset=replace(inputs.dataset, source=source))
+
+    def _is_copy(self, inputs: Inputs) -> bool:
+        return inputs.dataset.source is self.copies.in_row_order.get(self.source)
 
     def _driver(self, dataset: Dataset) -> Driver:
         return Driver(dataset, self.executor, self.context.listener, self.checkpoint)
