@@ -30,7 +30,7 @@ def fit(
     A model that has not converged is marked, not refused.
     """
     _require_apart({named("checkpoint"): context.resources.checkpoint, named("scores"): scores, "the model": out})
-    with opened(data, context) as source, ExitStack() as stack:
+    with opened(data, context, again=scores is not None) as source, ExitStack() as stack:
         protected = (*source.paths, *files_named(options))
         if scores is not None:
             _require_room_for_scores(scores, options, context.protecting(*protected))
