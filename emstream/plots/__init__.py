@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 from emstream.errors import InputError
 
 if TYPE_CHECKING:
-    from emstream.plots.of_features import component, loadings, mean, standard_deviation, unexplained
+    from emstream.plots.of_features import component, loadings, mean, regression_map, standard_deviation, unexplained
     from emstream.plots.of_fit import cluster_weights, convergence, cumulative_variance, likelihood, scree
-    from emstream.plots.of_samples import gaps_by_feature, gaps_by_sample, scores, unusual_sample, unusual_samples
+    from emstream.plots.of_gaps import filled_sample, gaps_by_feature, gaps_by_sample, times_seen
+    from emstream.plots.of_samples import scores, unusual_sample, unusual_samples
+    from emstream.plots.of_scores import score_map, score_series
     from emstream.plots.reporting import report
     from emstream.plots.subjects import portrait
 
@@ -20,21 +22,26 @@ __all__ = [
     "component",
     "convergence",
     "cumulative_variance",
+    "filled_sample",
     "gaps_by_feature",
     "gaps_by_sample",
     "likelihood",
     "loadings",
     "mean",
     "portrait",
+    "regression_map",
     "report",
+    "score_map",
+    "score_series",
     "scores",
     "scree",
     "standard_deviation",
+    "times_seen",
     "unexplained",
     "unusual_sample",
     "unusual_samples",
 ]
-_MODULES = ("subjects", "of_fit", "of_features", "of_samples", "reporting")
+_MODULES = ("subjects", "of_fit", "of_features", "of_samples", "of_scores", "of_gaps", "reporting")
 
 
 class _MissingExtra(InputError, ImportError):

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -12,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.plots.facts import cluster_name, shortened
 
@@ -117,6 +119,15 @@ def cluster_legend(ax: Axes, model: Model) -> bool:
 def ruled(ax: Axes) -> None:
     ax.grid(axis="y", color=MASK, alpha=0.35, linewidth=0.7)
     ax.set_axisbelow(True)
+
+
+def broken_line(ax: Axes, places: Array, values: Array, colour: str, width: float) -> None:
+    """Broken at each NaN, with a dot for a value that has no neighbour."""
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    ax.plot(places, values, color=colour, linewidth=width)
+    ax.plot(places[alone], values[alone], ".", color=colour, markersize=2)
+    ax.margins(x=0.01)
 
 
 def only_words(ax: Axes, title: str, words: str) -> Axes:

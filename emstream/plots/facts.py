@@ -13,7 +13,7 @@ from emstream.models.model import Model
 from emstream.sources.layout import Axis, Features
 from emstream.sources.times import as_iso, is_time
 from emstream.text import counted, printable
-from emstream.workflows.portrait.gathering import Portrait, Unusual
+from emstream.workflows.portrait.gathering import Portrait, Sample
 
 _KINDS = {
     "pca": "PCA",
@@ -120,10 +120,12 @@ def cluster_name(model: Model, cluster: int) -> str:
     return f"class {shortened(model.classes[owner], 40)}{f' ({own + 1} of {each})' * (each > 1)}"
 
 
-def directions(model: Model, cluster: int) -> Array:
-    """(k, p): the components, or a factor model's loadings."""
-    rows: Array = (model.components if model.isotropic else model.loadings)[cluster]
-    return rows
+def direction(model: Model, index: int, cluster: int) -> Array:
+    """(p,): a component, rotated if the model is, or a factor's loadings."""
+    if not model.isotropic or model.rotation_matrix is None:
+        return np.asarray((model.components if model.isotropic else model.loadings)[cluster, index])
+    lengths = model.rotation_matrix[cluster, index] * np.sqrt(model.explained_variance[cluster])
+    return np.asarray(lengths @ model.components[cluster] / (np.linalg.norm(lengths) or 1.0))
 
 
 def direction_shares(model: Model, cluster: int) -> Array:
@@ -132,6 +134,8 @@ def direction_shares(model: Model, cluster: int) -> Array:
     if not model.isotropic:
         squares = np.vecdot(model.loadings[cluster], model.loadings[cluster])
         shares = squares / (squares.sum() + model.noise_variance[cluster, model.gain > 0].sum())
+    elif model.rotated_variance is not None:
+        shares = shares.sum() * model.rotated_variance[cluster] / (model.rotated_variance[cluster].sum() or 1.0)
     return shares
 
 
@@ -140,11 +144,21 @@ def _explained(model: Model) -> str:
 
 
 def direction_title(model: Model, index: int, cluster: int) -> str:
-    return f"{direction_noun(model).capitalize()} {index + 1} · {percent(direction_shares(model, cluster)[index])}"
+    noun = f"Rotated {direction_noun(model)}" if model.rotation else direction_noun(model).capitalize()
+    return f"{noun} {index + 1} · {percent(direction_shares(model, cluster)[index])}"
+
+
+def score_name(model: Model, index: int) -> str:
+    """What a portrait's score lies along."""
+    return f"overall axis {index + 1}" if model.n_clusters > 1 else direction_title(model, index, 0).lower()
+
+
+def score_title(model: Model, index: int) -> str:
+    return f"Score of {score_name(model, index)}"
 
 
 def largest_loadings(model: Model, index: int, cluster: int, count: int) -> list[tuple[str, float]]:
-    values, live = directions(model, cluster)[index], np.flatnonzero(model.gain)
+    values, live = direction(model, index, cluster), np.flatnonzero(model.gain)
     columns = live[np.argsort(-np.abs(values[live]), kind="stable")[:count]]
     return [(feature_name(model.features, column), float(values[column])) for column in columns]
 
@@ -178,27 +192,31 @@ def label_at(axis: Axis, index: int) -> str:
 
 
 def feature_name(features: Features, column: int) -> str:
+    for variable in features.variables:
+        if column < variable.columns.stop and features.axes[0].labels is None:
+            return f"{variable.name}: {feature_name(variable.features, column - variable.columns.start)}"
     indices = [int(index) for index in np.unravel_index(column, features.shape or (1,))]
     if all(axis.labels is None for axis in features.axes):
         return f"column {column}" if len(indices) < 2 else str(indices)
     return ", ".join(map(label_at, features.axes, indices))
 
 
-def sample_name(sample: Unusual) -> str:
+def sample_name(sample: Sample) -> str:
     return ", ".join(label_text(axis, label) for axis, label in sample.labels) or f"row {sample.row:,}"
 
 
 def variance_table(model: Model) -> Table:
     ratios = model.explained_variance_ratio[0]
-    return Table.of(
-        {
-            "component": range(1, model.n_components + 1),
-            "eigenvalue": [number(value, 6) for value in model.explained_variance[0]],
-            "sampling error": [f"± {number(error, 3)}" for error in sampling_errors(model)[0]],
-            "explained": [f"{ratio:.2%}" for ratio in ratios],
-            "cumulative": [f"{ratio:.2%}" for ratio in ratios.cumsum()],
-        }
-    )
+    columns: dict[str, Sequence[object]] = {
+        "component": range(1, model.n_components + 1),
+        "eigenvalue": [number(value, 6) for value in model.explained_variance[0]],
+        "sampling error": [f"± {number(error, 3)}" for error in sampling_errors(model)[0]],
+        "explained": [f"{ratio:.2%}" for ratio in ratios],
+        "cumulative": [f"{ratio:.2%}" for ratio in ratios.cumsum()],
+    }
+    if model.isotropic and model.rotation:
+        columns["explained after rotation"] = [f"{share:.2%}" for share in direction_shares(model, 0)]
+    return Table.of(columns)
 
 
 def cluster_table(model: Model, seen: Portrait | None = None) -> Table:
@@ -238,4 +256,9 @@ def gaps_sentence(seen: Portrait) -> str:
     if not gaps:
         return f"{start}There are no {'other ' * bool(never)}gaps."
     share = gaps / (seen.n_samples * (len(seen.feature_gaps) - never))
-    return f"{start}{percent(share)} of the {'other ' * bool(never)}cells are gaps: {gaps:,} in all."
+    counts = seen.n_samples - seen.feature_gaps[seen.feature_gaps < seen.n_samples]
+    return (
+        f"{start}{percent(share)} of the {'other ' * bool(never)}cells are gaps: {gaps:,} in all. The median feature "
+        f"is seen in {np.median(counts):,.0f} of {counted(seen.n_samples, 'sample')}, "
+        f"and the rarest in {counts.min():,.0f}."
+    )

@@ -86,16 +86,22 @@ class Picture:
         """An image, whose axes say nothing."""
         return not any(side.measured or side.axis.labels is not None for side in (self.x, self.y))
 
-    def cells(self, values: Array) -> tuple[Array, str]:
-        """The plane in which `values` are largest, and where that is if there are several."""
-        whole = values.reshape(self.features.shape).transpose(self.order)
+    def largest_plane(self, values: Array) -> tuple[tuple[int, ...], str]:
+        """Where `values` are largest along the axes that are not drawn: as indices, and in words."""
+        whole = self._arranged(values)
         others = whole.shape[: -2 - self.coloured]
-        planes = whole.reshape(-1, *whole.shape[len(others) :])
-        best = int(np.nansum(np.square(planes.reshape(len(planes), -1)), axis=1).argmax()) if len(planes) > 1 else 0
-        indices = zip(self.order, np.unravel_index(best, others) if others else (), strict=False)
-        axes = self.features.axes
-        where = ", ".join(label_at(axes[axis], int(index)) for axis, index in indices if axes[axis].size > 1)
-        return _averaged(planes[best]), where
+        if not others:
+            return (), ""
+        squares = np.nansum(np.square(whole).reshape(*others, -1), axis=-1)
+        plane = tuple(int(index) for index in np.unravel_index(squares.argmax(), others))
+        places = ((self.features.axes[axis], index) for axis, index in zip(self.order, plane, strict=False))
+        return plane, ", ".join(label_at(axis, index) for axis, index in places if axis.size > 1)
+
+    def cells(self, values: Array, plane: tuple[int, ...]) -> Array:
+        return _averaged(self._arranged(values)[plane])
+
+    def _arranged(self, values: Array) -> Array:
+        return values.reshape(self.features.shape).transpose(self.order)
 
 
 def _averaged(plane: Array) -> Array:

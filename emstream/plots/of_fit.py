@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from emstream.models.model import Model
 from emstream.plots import drawing
+from emstream.plots.docstrings import documented
 from emstream.plots.drawing import BLUE, MUTED, RED, SMALL, axes_or_new, cluster_colour, only_words, titled
 from emstream.plots.facts import cluster_name, group_noun, percent, sampling_errors
 from emstream.plots.subjects import as_model
@@ -18,8 +19,19 @@ _NAMED = 24  # clusters that are named along an axis
 _ROUNDING = 1e-16
 
 
+@documented
 def scree(model: object, *, ax: Axes | None = None) -> Axes:
-    """The eigenvalues with North's sampling errors; a line for each cluster of a mixture."""
+    """Draws the eigenvalues with North's sampling errors; a line for each cluster of a mixture.
+
+    Parameters
+    ----------
+    {model}
+    {ax}
+
+    {example}
+    >>> plots.scree(PCA(2).fit(rows), ax=ax).get_ylabel()
+    'eigenvalue'
+    """
     fitted, ax = as_model(model), axes_or_new(ax)
     values, k = fitted.explained_variance, fitted.n_components
     if not k:
@@ -36,8 +48,19 @@ def scree(model: object, *, ax: Axes | None = None) -> Axes:
     return titled(ax, "Scree", y="eigenvalue")
 
 
+@documented
 def cumulative_variance(model: object, *, ax: Axes | None = None) -> Axes:
-    """The share of the variance that the first components explain together; in a mixture, within each cluster."""
+    """Draws the share of the variance that the first components explain together; in a mixture, by cluster.
+
+    Parameters
+    ----------
+    {model}
+    {ax}
+
+    {example}
+    >>> plots.cumulative_variance(PCA(2).fit(rows), ax=ax).lines[0].get_ydata().round(2)
+    array([0.98, 1.  ])
+    """
     fitted, ax = as_model(model), axes_or_new(ax)
     if not (k := fitted.n_components):
         return only_words(ax, "Cumulative variance", "The model has no components.")
@@ -71,8 +94,19 @@ def recorded(model: Model, column: int) -> int:
     return int(np.isfinite(model.report.history[:, column]).sum())
 
 
+@documented
 def convergence(model: object, *, ax: Axes | None = None) -> Axes:
-    """The residual after each pass, against the tolerance."""
+    """Draws the residual after each pass, against the tolerance.
+
+    Parameters
+    ----------
+    {model}
+    {ax}
+
+    {example}
+    >>> plots.convergence(PCA(1, solver="em").fit(rows), ax=ax).get_title("left")
+    'Convergence'
+    """
     fitted, ax = as_model(model), axes_or_new(ax)
     if not recorded(fitted, 1):
         return only_words(ax, "Convergence", "The fit recorded no residuals.")
@@ -89,8 +123,20 @@ def convergence(model: object, *, ax: Axes | None = None) -> Axes:
     return titled(ax, "Convergence", y="residual")
 
 
+@documented
 def likelihood(model: object, *, ax: Axes | None = None) -> Axes:
-    """The mean log-likelihood of a sample after each pass."""
+    """Draws the mean log-likelihood of a sample after each pass.
+
+    Parameters
+    ----------
+    {model}
+    {ax}
+
+    {example}
+    >>> rows[4, 0] = np.nan
+    >>> plots.likelihood(PCA(1).fit(rows), ax=ax).get_title("left")
+    'Likelihood'
+    """
     fitted, ax = as_model(model), axes_or_new(ax)
     if not recorded(fitted, 2):
         return only_words(ax, "Likelihood", "The fit recorded no likelihoods.")
@@ -108,8 +154,21 @@ def _by_pass(ax: Axes, model: Model, passes: list[float], values: list[float]) -
     drawing.ruled(ax)
 
 
+@documented
 def cluster_weights(model: object, *, ax: Axes | None = None) -> Axes:
-    """The share of the samples that each cluster accounts for."""
+    """Draws the share of the samples that each cluster accounts for.
+
+    Parameters
+    ----------
+    {model}
+    {ax}
+
+    {example}
+    >>> from emstream import DensityClassifier
+    >>> classifier = DensityClassifier(1).fit(rows, ["low"] * 3 + ["high"] * 3)
+    >>> [name.get_text() for name in plots.cluster_weights(classifier, ax=ax).get_yticklabels()]
+    ['class high', 'class low']
+    """
     fitted, ax = as_model(model), axes_or_new(ax)
     clusters = range(fitted.n_clusters)
     colours = [cluster_colour(cluster) for cluster in clusters]

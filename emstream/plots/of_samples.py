@@ -1,4 +1,4 @@
-"""Plots of data under a model. `data` is anything that can be fitted, which is then read once, or a `portrait`."""
+"""Plots of where samples lie under a model, and of those that lie farthest from it."""
 
 from typing import Any
 
@@ -11,9 +11,11 @@ from matplotlib.patheffects import withStroke
 from emstream.arrays import Array
 from emstream.models.model import Model
 from emstream.plots import drawing, shapes
+from emstream.plots.docstrings import documented
 from emstream.plots.drawing import BLUE, INK, SMALL, axes_or_new, cluster_colour, only_words, titled
-from emstream.plots.facts import cluster_name, direction_title, sample_name
+from emstream.plots.facts import cluster_name, sample_name, score_name
 from emstream.plots.subjects import as_model, as_portrait, require_index
+from emstream.plots.variables import prepared_units, variable_named
 from emstream.text import counted
 from emstream.workflows.portrait.gathering import Portrait
 
@@ -25,10 +27,21 @@ _DENSITY = ListedColormap(colormaps["YlGnBu"](np.linspace(0.18, 1, 200)))
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
+@documented
 def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
-    """The first two scores, as points if they are few and as a density otherwise; a histogram when k = 1.
+    """Draws the first two scores, as points if they are few and as a density otherwise; a histogram when k = 1.
 
     A mixture is seen along the principal axes of all its clusters together, each ringed at two standard deviations.
+
+    Parameters
+    ----------
+    {model}
+    {data}
+    {ax}
+
+    {example}
+    >>> plots.scores(PCA(2).fit(rows), rows, ax=ax).get_title("left")
+    'Scores of 6 samples'
     """
     fitted = as_model(model)
     seen, ax = as_portrait(fitted, data), axes_or_new(ax)
@@ -47,10 +60,7 @@ def scores(model: object, data: object, *, ax: Axes | None = None) -> Axes:
         _outline_clusters(ax, fitted, seen)
         _ring_unusual(ax, seen)
     ax.locator_params(nbins=5)
-    x, y = (
-        f"overall axis {axis + 1}" if fitted.n_clusters > 1 else direction_title(fitted, axis, 0).lower()
-        for axis in (0, seen.plane.rank - 1)
-    )
+    x, y = score_name(fitted, 0), score_name(fitted, seen.plane.rank - 1)
     title = f"Scores of {counted(int(seen.cluster_counts.sum()), 'sample')}{f' · {outside:,} outside' * bool(outside)}"
     return titled(ax, title, x, y if seen.plane.rank == 2 else "samples per unit")
 
@@ -125,32 +135,22 @@ def _ring_unusual(ax: Axes, seen: Portrait) -> None:
         ax.annotate(f"#{index + 1}", tuple(place), (14 * _SIDES[best].real, 11 * _SIDES[best].imag), **style)
 
 
-def gaps_by_feature(model: object, data: object = None, *, ax: Axes | None = None) -> Axes:
-    """The share of each feature's cells that are gaps, in the data's own shape; without `data`, as in the fit."""
-    fitted = as_model(model)
-    if data is None:
-        shares = (1 - fitted.feature_count / fitted.report.total_weight).clip(0)
-    else:
-        seen = as_portrait(fitted, data)
-        shares = seen.feature_gaps / seen.n_samples
-    shares = np.where((shares < 1) | (fitted.feature_count > 0), shares, np.nan)
-    return shapes.draw(axes_or_new(ax), fitted.features, shares, shapes.SHARES, "Gaps by feature")
-
-
-def gaps_by_sample(model: object, data: object, *, ax: Axes | None = None) -> Axes:
-    """The share of cells that are gaps along the rows, leaving out the features that are never observed."""
-    seen, ax = as_portrait(as_model(model), data), axes_or_new(ax)
-    cells = np.diff(seen.stretch_edges) * max(np.count_nonzero(seen.feature_gaps < seen.n_samples), 1)
-    ax.stairs(seen.stretch_gaps / cells, seen.stretch_edges, fill=True, color=BLUE)
-    ax.set(xlim=(0, seen.n_samples), ylim=(0, None if seen.stretch_gaps.any() else 1))
-    drawing.percent_ticks(ax.yaxis)
-    drawing.whole_ticks(ax.xaxis)
-    drawing.ruled(ax)
-    return titled(ax, "Gaps along the samples", x="row")
-
-
+@documented
 def unusual_samples(model: object, data: object, *, ax: Axes | None = None) -> Axes:
-    """The ten samples that lie farthest from the model, by name."""
+    """Draws the ten samples that lie farthest from the model, by name.
+
+    Parameters
+    ----------
+    {model}
+    {data}
+    {ax}
+
+    {example}
+    >>> pca = PCA(1).fit(rows)
+    >>> rows[2, 0] = 50
+    >>> plots.unusual_samples(pca, rows, ax=ax).get_yticklabels()[0].get_text()
+    '#1 row 2'
+    """
     seen, ax = as_portrait(as_model(model), data), axes_or_new(ax)
     if not seen.unusual:
         return only_words(ax, "Most unusual samples", "No sample holds data.")
@@ -159,10 +159,31 @@ def unusual_samples(model: object, data: object, *, ax: Axes | None = None) -> A
     return titled(ax, "Most unusual samples", x="surprise (standard deviations)")
 
 
-def unusual_sample(model: object, data: object, index: int = 0, *, ax: Axes | None = None) -> Axes:
-    """One of those samples in its own shape; index 0 is the most unusual."""
+@documented
+def unusual_sample(
+    model: object, data: object, index: int = 0, *, variable: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draws one of the ten most unusual samples in its own shape, as it is after preparation.
+
+    Parameters
+    ----------
+    {model}
+    {data}
+    index : int, default=0
+        Its rank; 0 is the most unusual.
+    {variable}
+    {ax}
+
+    {example}
+    >>> pca = PCA(1).fit(rows)
+    >>> rows[2, 0] = 50
+    >>> plots.unusual_sample(pca, rows, ax=ax).get_title("left")
+    '#1 row 2'
+    """
     fitted = as_model(model)
-    samples = as_portrait(fitted, data).unusual
+    shown, samples = variable_named(fitted, variable), as_portrait(fitted, data).unusual
     require_index("unusual sample", index, len(samples))
     title = f"#{index + 1} {drawing.legible(sample_name(samples[index]), 22)}"
-    return shapes.draw(axes_or_new(ax), fitted.features, samples[index].values, shapes.VALUES, title)
+    are_anomalies = fitted.preprocessing.needs_samples
+    quantity = (shapes.SIGNED if are_anomalies else shapes.VALUES).measured_in(prepared_units(fitted, shown))
+    return shapes.draw_variable(axes_or_new(ax), shown, samples[index].values, quantity, title)

@@ -6,6 +6,7 @@ from typing import Any
 
 from emstream.errors import InputError
 from emstream.outputs.publishing.target import Location
+from emstream.plots.docstrings import documented
 from emstream.plots.outline import sections
 from emstream.plots.page import write_page
 from emstream.plots.sheet import write_sheet
@@ -18,11 +19,33 @@ from emstream.workflows.shared.reading import opened
 _FORMATS = ("html", "png", "pdf", "svg")
 
 
+@documented
 def report(model: object, out: Location, data: object = None, *, context: Context | None = None, **options: Any) -> str:
-    """Writes a self-contained page (.html) or a figure (.png, .pdf, .svg), and returns its location.
+    """Draws a model, and perhaps some data under it, as a self-contained page or as one tall figure.
 
-    With `data`, one pass adds the scores, the gaps and the most unusual samples. The options are the command's, such
-    as `dataset`, `memory`, `threads`, `client` and `overwrite`.
+    Parameters
+    ----------
+    {model}
+    out : str or path
+        Ends in .html for a page, or in .png, .pdf or .svg. An earlier report is replaced; any other file only with
+        `overwrite=True`.
+    data : array-like, path or Portrait, optional
+        One pass over it adds the scores, the most unusual samples and the gaps.
+    context : Context, optional
+        The settings of an enclosing command or job, which the options then change.
+    {options}
+
+    Returns
+    -------
+    str
+        Where the report was written.
+
+    Examples
+    --------
+    >>> from emstream import PCA, report
+    >>> rows = [[0, 1, 0], [1, 3, 1], [2, 5, 0], [3, 8, 1], [4, 9, 1]]
+    >>> report(PCA(1).fit(rows), "report.html").endswith("report.html")
+    True
     """
     name = redact(os.fspath(out))
     if (suffix := os.path.splitext(name)[1][1:].lower()) not in _FORMATS:

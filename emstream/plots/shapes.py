@@ -1,6 +1,6 @@
 """Drawing one value for each feature in the features' own shape. NaN marks a feature that has no value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,7 +15,7 @@ from emstream.plots import drawing
 from emstream.plots.drawing import BLUE, MASK, MUTED, RED, titled
 from emstream.plots.facts import number
 from emstream.plots.geometry import Picture, Side, caption, earth_coordinates, long_axes, picture_of, positions
-from emstream.sources.layout import Axis, Coordinate, Features
+from emstream.sources.layout import Axis, Coordinate, Features, Variable
 
 _BARS = 60  # columns that are drawn as bars
 _TICKS = 16  # names along an axis
@@ -30,6 +30,10 @@ class Quantity:
     signed: bool = False  # about zero, and of no particular size
     share: bool = False
     light: bool = False  # like the data itself, so that an image shows as one
+    units: str = ""
+
+    def measured_in(self, units: str) -> "Quantity":
+        return replace(self, units="" if units == "1" else drawing.legible(units, 20))
 
 
 SIGNED = Quantity("RdBu_r", signed=True)
@@ -38,17 +42,34 @@ AMOUNTS = Quantity("viridis")
 SHARES = Quantity("YlOrRd", share=True)
 
 
-def draw(ax: Axes, features: Features, values: Array, quantity: Quantity, title: str) -> Axes:
+def draw_variable(
+    ax: Axes, variable: Variable, values: Array, quantity: Quantity, title: str, whole: Array | None = None
+) -> Axes:
+    """One variable's part of values for all the columns."""
+    title = f"{title} · {drawing.legible(variable.name, 20)}" if variable.name else title
+    part = None if whole is None else whole[variable.columns]
+    return draw(ax, variable.features, values[variable.columns], quantity, title, part)
+
+
+def draw(
+    ax: Axes, features: Features, values: Array, quantity: Quantity, title: str, whole: Array | None = None
+) -> Axes:
+    """`whole` is the same values with their gaps filled. It decides the scale, so that the two can be compared."""
     values = np.asarray(values, np.float64)
+    whole = values if whole is None else np.asarray(whole, np.float64)
     if (picture := picture_of(features)) is not None:
-        cells, where = picture.cells(values)
-        _picture(ax, picture, cells, quantity)
+        plane, where = picture.largest_plane(whole)
+        cells = picture.cells(values, plane)
+        _picture(ax, picture, cells, cells if whole is values else picture.cells(whole, plane), quantity)
         return titled(ax, f"{title} · {where}" if where else title)
     axis = next((features.axes[index] for index in long_axes(features)), (*features.axes, Axis("feature", 1))[0])
     if stations := earth_coordinates(features, [axis]):
-        _stations(ax, *stations, values, quantity)
+        _stations(ax, *stations, values, whole, quantity)
     else:
         _line(ax, axis, values, quantity)
+        if whole is not values and np.isfinite(whole).any():
+            ax.update_datalim([(0, np.nanmin(whole)), (0, np.nanmax(whole))], updatex=False)
+            ax.autoscale_view()
     return titled(ax, title)
 
 
@@ -59,24 +80,30 @@ def _scale(values: Array, quantity: Quantity, grey: bool = False) -> tuple[Color
         high = max(-low, high) or 1.0
     low = -high if quantity.signed else 0.0 if quantity.share else low
     high = high if high > low else low + (abs(low) or 1.0)
-    return colormaps["gray" if grey else quantity.colours].with_extremes(bad=MASK), Normalize(low, high)
+    colours = colormaps["gray" if grey else quantity.colours]
+    return colours.with_extremes(bad=MASK, under=BLUE if grey else "white"), Normalize(low, high)
 
 
-def colour_bar(ax: Axes, colours: ScalarMappable, share: bool = False) -> Colorbar:
+def colour_bar(ax: Axes, colours: ScalarMappable, quantity: Quantity = AMOUNTS) -> Colorbar:
     """Beside the axes, as tall as they are."""
     width = 0.03 * min(ax.get_box_aspect() or 0.8, 0.8) ** 0.6
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1 + width, 0, width, 1)))
     bar.outline.set_visible(False)
-    if share:
+    if quantity.share:
         drawing.percent_ticks(bar.ax.yaxis)
+    drawing.literally(bar.ax.set_ylabel(quantity.units))
     return bar
 
 
-def _picture(ax: Axes, picture: Picture, cells: Array, quantity: Quantity) -> None:
+def _picture(ax: Axes, picture: Picture, cells: Array, whole: Array, quantity: Quantity) -> None:
     as_colour = picture.coloured and (quantity.signed or quantity.light)
-    if picture.coloured:
-        cells = _colours(cells[..., :3], quantity) if as_colour else cells.mean(axis=-1)
-    colours, scale = (None, None) if as_colour else _scale(cells, quantity, picture.bare and quantity.light)
+    colours = scale = None
+    if as_colour:
+        cells = _colours(cells[..., :3], whole[..., :3], quantity)
+    else:
+        cells, whole = (each.mean(axis=-1) if picture.coloured else each for each in (cells, whole))
+        colours, scale = _scale(whole, quantity, picture.bare and quantity.light)
+        cells = _with_gaps_below(cells, whole, scale)
     if picture.bare:
         ax.imshow(cells, colours, scale, aspect="auto", origin="upper" if picture.y.downward else "lower")
         ax.set(xticks=[], yticks=[])
@@ -91,9 +118,16 @@ def _picture(ax: Axes, picture: Picture, cells: Array, quantity: Quantity) -> No
     if scale is None:
         return
     if picture.bare and (quantity.signed or quantity.light):  # these stand in rows, with no room for a bar
-        ax.set_xlabel(_span(float(scale.vmin or 0), float(scale.vmax or 0)))
+        span = _span(float(scale.vmin or 0), float(scale.vmax or 0))
+        drawing.literally(ax.set_xlabel(f"{span} {quantity.units}".strip()))
     else:
-        colour_bar(ax, ScalarMappable(scale, colours), quantity.share)
+        colour_bar(ax, ScalarMappable(scale, colours), quantity)
+
+
+def _with_gaps_below(cells: Array, whole: Array, scale: Normalize) -> Array:
+    """Gaps that can be filled go below the scale, where they get a colour of their own."""
+    low, high = float(scale.vmin or 0), float(scale.vmax or 0)
+    return np.where(np.isnan(cells) & ~np.isnan(whole), 2 * low - high, cells.clip(low, high))
 
 
 def _span(low: float, high: float) -> str:
@@ -102,9 +136,9 @@ def _span(low: float, high: float) -> str:
     return f"± {number(high, 2)}" if low == -high else f"{number(low, digits)} to {number(high, digits)}"
 
 
-def _colours(cells: Array, quantity: Quantity) -> Array:
+def _colours(cells: Array, whole: Array, quantity: Quantity) -> Array:
     """Signed values lie about mid-grey. Others keep their colours if they fit the usual ranges, 0 to 1 or to 255."""
-    scale = _scale(cells, quantity)[1]
+    scale = _scale(whole, quantity)[1]
     low, high = float(scale.vmin or 0), float(scale.vmax or 0)
     if low >= 0 and high <= 255:
         low, high = 0, 1 if high <= 1 else 255
@@ -135,13 +169,14 @@ def _index_ticks(ruler: Ruler, axis: Axis, most: int) -> None:
     drawing.name_ticks(ruler, range(0, axis.size, step), list(names), 16)
 
 
-def _stations(ax: Axes, east: Coordinate, north: Coordinate, values: Array, quantity: Quantity) -> None:
-    colours, scale = _scale(values, quantity)
+def _stations(ax: Axes, east: Coordinate, north: Coordinate, values: Array, whole: Array, quantity: Quantity) -> None:
+    colours, scale = _scale(whole, quantity)
+    values = _with_gaps_below(values, whole, scale)
     size = float(np.clip(8000 / len(values), 0.5, 40))
     dots = ax.scatter(east.values, north.values, size, values, cmap=colours, norm=scale, plotnonfinite=True)
     dots.set(rasterized=True, edgecolor=MUTED, linewidth=0.3 * (size > 10))
     titled(ax, "", caption(east), caption(north))
-    colour_bar(ax, dots, quantity.share)
+    colour_bar(ax, dots, quantity)
 
 
 def _line(ax: Axes, axis: Axis, values: Array, quantity: Quantity) -> None:
@@ -167,16 +202,13 @@ def _line(ax: Axes, axis: Axis, values: Array, quantity: Quantity) -> None:
     if quantity.share:
         ax.set_ylim(bottom=0)
         drawing.percent_ticks(ax.yaxis)
+    drawing.literally(ax.set_ylabel(quantity.units))
     drawing.ruled(ax)
 
 
 def _curve(ax: Axes, places: Array, values: Array) -> None:
     places, values = _extremes(places, values)
-    known = np.pad(np.isfinite(values), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a line would not show these
-    ax.plot(places, values, color=BLUE, linewidth=1.2 if len(values) < _BUCKETS else 0.6)
-    ax.plot(places[alone], values[alone], ".", color=BLUE, markersize=2)
-    ax.margins(x=0.01)
+    drawing.broken_line(ax, places, values, BLUE, 1.2 if len(values) < _BUCKETS else 0.6)
 
 
 def _extremes(places: Array, values: Array) -> tuple[Array, Array]:

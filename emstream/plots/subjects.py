@@ -8,6 +8,7 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import ReadOptions, Resources
+from emstream.plots.docstrings import documented
 from emstream.workflows.portrait import gathering as portraits
 from emstream.workflows.portrait.gathering import Portrait
 from emstream.workflows.shared.context import Context
@@ -37,10 +38,27 @@ def context_of(options: dict[str, Any], context: Context | None = None) -> Conte
     return dataclasses.replace(context, read=read, resources=resources, overwrite=overwrite)
 
 
+@documented
 def portrait(model: object, data: object, **options: Any) -> Portrait:
-    """One pass over `data`. Give the result to several plots in place of the data, and it is not read again.
+    """Gathers, in one pass, all that the plots show of some data.
 
-    The options are the command's for reading and resources, such as `dataset`, `memory`, `threads` or `client`.
+    Parameters
+    ----------
+    {model}
+    data : array-like or path
+        Anything that the model applies to.
+    {options}
+
+    Returns
+    -------
+    Portrait
+        Give it to any number of plots, or to `report`, in place of the data, which is then not read again.
+
+    {example}
+    >>> pca = PCA(2).fit(rows)
+    >>> seen = plots.portrait(pca, rows, threads=1)
+    >>> plots.scores(pca, seen, ax=ax).get_title("left")
+    'Scores of 6 samples'
     """
     context = context_of(options)
     return as_portrait(as_model(model, context), data, context)

@@ -152,12 +152,22 @@ def _sample_axes(source: Source) -> Iterator[tuple[Axis, int]]:
             yield Axis(each.name, len(each.values), each.values, each.attrs), strides[each.axes[0]]
 
 
+def time_axis(source: Source) -> tuple[Axis, int] | None:
+    """The samples' dates, or else numbers that are named as times, with the rows that one of them spans."""
+    axes = list(_sample_axes(source))
+    return next((each for suits in (times.is_time, _counts_time) for each in axes if suits(each[0])), None)
+
+
+def year_length(axis: Axis) -> float:
+    """In days, in the calendar of the axis's dates."""
+    return _YEAR_DAYS.get(times.calendar_of(axis) or "", _GREGORIAN_YEAR_DAYS)
+
+
 def clock_of(source: Source) -> str:
     """What a trend in this source runs along."""
-    axes = [axis for axis, _ in _sample_axes(source)]
-    if any(map(times.is_time, axes)):
-        return "years"
-    return "coordinate" if any(map(_counts_time, axes)) else "row"
+    if (found := time_axis(source)) is None:
+        return "row"
+    return "years" if times.is_time(found[0]) else "coordinate"
 
 
 def _counts_time(axis: Axis) -> bool:
@@ -171,8 +181,7 @@ def _trend(source: Source, clock: str) -> Vector:
         return _AlongRows(n, 1, None)
     for axis, stride in _sample_axes(source):
         if clock == "years" and times.is_time(axis):
-            year = _YEAR_DAYS.get(times.calendar_of(axis) or "", _GREGORIAN_YEAR_DAYS)
-            return _AlongRows(n, stride, times.days(axis) / year)
+            return _AlongRows(n, stride, times.days(axis) / year_length(axis))
         if clock == "coordinate" and _counts_time(axis) and axis.labels is not None:
             return _AlongRows(n, stride, np.asarray(axis.labels[0 : axis.size], np.float64))
     raise _no_times(source, "detrend")

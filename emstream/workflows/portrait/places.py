@@ -35,7 +35,7 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class Locate(Rowwise):
-    """Each row's `scores`, `place` on the plane, `cluster`, and `surprise`, which is NaN if nothing was observed."""
+    """Each row's `scores`, `place` on the plane, `cluster`, observed `cells`, and `surprise`: NaN without any cell."""
 
     @cached_property
     def _gaussians(self) -> Gaussians:
@@ -88,7 +88,8 @@ class Locate(Rowwise):
         place = np.zeros((len(tile), 2))
         place[:, : self.plane.rank] = scores[:, : self.plane.rank]
         distance = rows.in_own_cluster(cluster_of, lambda cluster: rows.deviances[cluster].distance)
-        return {"place": place, "scores": scores, "cluster": cluster_of, "surprise": _surprise(distance, rows.cells)}
+        surprise = _surprise(distance, rows.cells)
+        return {"place": place, "scores": scores, "cluster": cluster_of, "cells": rows.cells, "surprise": surprise}
 
     def _on_overall_axes(self, rows: Rows, cluster_of: Array) -> Array:
         def place_in(cluster: int) -> Array:

@@ -27,6 +27,7 @@ from emstream.workflows.shared.reading import in_row_order, unchanged
 _BLOCK_BYTES = 4 * MIB  # of output, where the chunks allow
 _EXACT_CELLS = 2**20  # up to this size, float64 costs nothing that a user would notice
 _UNDOING_COPIES = 4  # of a tile in float64
+_NOTHING = Footprint()
 
 
 def as_fitted(source: Source, model: Model, read: ReadOptions, fill: bool = True) -> Dataset:
@@ -79,11 +80,16 @@ class _Rearranged:
 
 
 def block_job(
-    kernel: Rowwise, dataset: Dataset, output: Output, budget: Budget, further_copies: int = 0
+    kernel: Rowwise,
+    dataset: Dataset,
+    output: Output,
+    budget: Budget,
+    further_copies: int = 0,
+    besides: Footprint = _NOTHING,
 ) -> tuple[MapBlock, Footprint]:
     """Gaps take more memory. If there is none for them, the job is refused only when it meets one.
 
-    `further_copies` of a tile in float64 are made by whatever wraps the kernel.
+    `further_copies` of a tile in float64 are made by whatever wraps the kernel, which may hold more `besides`.
     """
     clusters, k, p = kernel.model.components.shape
     n, written = dataset.shape[0], max(output.row_bytes, 1)
@@ -94,7 +100,7 @@ def block_job(
     size = min(blocks.size, blocks.slab * max(_BLOCK_BYTES // (blocks.slab * written), 1))
     blocks = replace(blocks, size=size, indices=range(divide_up(n, size)))
     copies = 2 + kernel.wide_results * (1 if clusters == 1 else 3) + further_copies
-    footprint = Footprint(
+    footprint = besides + Footprint(
         shared=64 * clusters * (k + 2) * p,
         worker=dataset.read_bytes(blocks.slab) + blocks.tile * (copies * cell_row + latent_row),
         result=2 * min(size, n) * written,
