@@ -12,8 +12,8 @@ from tests.plots.names import HOSTILE
 from tests.references import fitted, planted, reference, with_gaps
 
 DATA = planted(200, 12, noise=1.0)
-WITH_DATA = {"scores", "gaps_by_sample", "unusual_samples", "unusual_sample"}
-PLOTS = sorted(set(plots.__all__) - {"report", "portrait"})
+WITH_DATA = {"scores", "gaps_by_sample", "unusual_samples", "unusual_sample", "filled_sample"}
+PLOTS = sorted(set(plots.__all__) - {"report", "portrait", "score_series", "score_map"})
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,8 @@ def test_the_page_has_every_panel(page):
     assert titles == [
         *("Scree", "Cumulative variance", "Convergence", "Likelihood", "Component 1", "Component 2"),
         *("Mean", "Standard deviation", "Unexplained share", "Scores of 40 samples", "Most unusual samples"),
-        *("Gaps by feature", "Gaps along the samples"),
+        *("Gaps by feature", "How often each feature is seen", "Gaps along the samples"),
+        *("Before filling", "After filling"),
     ]
     for image in page.images:
         pixels = imread(io.BytesIO(base64.b64decode(image["src"].removeprefix("data:image/png;base64,"))))
