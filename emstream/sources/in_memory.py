@@ -16,7 +16,7 @@ from emstream.sources.libraries import is_instance
 from emstream.sources.objects.checks import require_numbers
 from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.source import Source
-from emstream.sources.stores.handles import open_hdf5_dataset, open_zarr_array
+from emstream.sources.stores.handles import open_hdf5_dataset, open_netcdf4, open_zarr_array
 
 __all__ = ["is_instance", "open_object"]
 
@@ -41,6 +41,10 @@ def open_object(data: Any, options: ReadOptions) -> Source:
         return ColumnarSource(data, options)
     if is_instance(data, "polars", "LazyFrame"):
         raise InputError("A LazyFrame cannot be read twice cheaply. Give its collect(), or its Parquet files' path.")
+    if is_instance(data, "h5netcdf", "Variable", "Group"):  # its own reads give the cells undecoded
+        return open_hdf5_dataset(data._h5ds if hasattr(data, "shape") else data._h5group, options)
+    if is_instance(data, "netCDF4", "Variable", "Dataset") and (source := open_netcdf4(data, options)):
+        return source
     if options.dataset is not None:
         raise InputError(f"A {type(data).__name__} has no array called {options.dataset!r} inside it. Drop `dataset`.")
     return _open_matrix(data, options)

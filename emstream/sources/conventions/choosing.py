@@ -64,12 +64,17 @@ class Catalogue:
         """The member that is named, or else the one obvious choice. `how` tells a user the way to name one."""
         if dataset is not None:
             return self._named(dataset, how)
-        defaults = (kind.default(self._store) for kind in filter(self._knows, _DEFAULTS))
-        for path in chain([self._store.main], defaults):
-            node = self._store.node(path) if path is not None and _is_inside(path, self._within) else None
+        return self._default(self._within) or self._obvious(list(self.readings()), how)
+
+    def _default(self, group: str) -> Reading | None:
+        """The member that the location points at, or that a convention names as the group's data."""
+        root = self._store.node(group) or Node(group)
+        defaults = (kind.default(self._store, root) for kind in filter(self._knows, _DEFAULTS))
+        for path in chain([self._store.main, group or None], defaults):
+            node = self._store.node(path) if path is not None and _is_inside(path, group) else None
             if node and (reading := self.interpret(node)):
                 return reading
-        return self._obvious(list(self.readings()), how)
+        return None
 
     def _knows(self, kind: type[Reading]) -> bool:
         return kind.since_first_release or not self._released
@@ -80,7 +85,7 @@ class Catalogue:
     def _named(self, dataset: str, how: str) -> Reading:
         store = self._store
         node = store.node(dataset) if dataset.startswith("/") else store.node(self._within, dataset)
-        if node and (reading := self.interpret(node)):
+        if node and (reading := self.interpret(node) or self._default(node.path)):
             return reading
         found = list(self.readings())
         if node and (inside := [reading for reading in found if _is_inside(reading.node.path, node.path)]):

@@ -1,6 +1,7 @@
 """Genotypes in PLINK's files and in VCF-Zarr. Individuals are the samples, and a cell counts one allele."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,8 +13,9 @@ from emstream.options import named
 from emstream.sources.annotations import Metadata
 from emstream.sources.conventions.columns import columns, under
 from emstream.sources.conventions.reading import Labels, Reading
-from emstream.sources.conventions.stored_vectors import as_text, find_vector
+from emstream.sources.conventions.stored_vectors import as_text, find_vector, text_of
 from emstream.sources.decoding.calls import DOSAGES, MISSING_CODE, PER_BYTE, CallsGrid, pack
+from emstream.sources.decoding.variant_names import VARIANTS_AT_ONCE, abridged
 from emstream.sources.grid import Grid, box_shape, digest, whole
 from emstream.sources.layout import Box, Coordinate, Layout
 from emstream.sources.sparse import Compressed
@@ -110,9 +112,8 @@ class VcfZarr(Genotypes):
         return node.name == "call_genotype" and len(node.shape or ()) == 3 and node.dtype.kind == "i"
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        node = store.node("call_genotype")
-        return node.path if node and cls.claims(store, node) else None
+    def default(cls, store: Store, root: Node) -> str | None:
+        return cls._claimed(store, root.path, "call_genotype")
 
     @property
     def convention(self) -> str:
@@ -137,28 +138,41 @@ class VcfZarr(Genotypes):
     def _read_variants(self) -> dict[str, Array]:
         variants = {"id": self._stored("variant_id"), "chromosome": self._chromosomes()}
         variants["position"] = self._stored("variant_position")
-        alleles = self._stored("variant_allele")
-        if alleles is not None and alleles.size >= 2 * self.shape[1]:
-            alleles = alleles.reshape(self.shape[1], -1)
-            variants["allele_1"] = np.array([",".join(filter(None, row)) or "." for row in alleles[:, 1:].tolist()])
-            variants["allele_2"] = alleles[:, 0]
+        with suppress(InputError):
+            variants |= self._alleles()
         return {name: each for name, each in variants.items() if each is not None and len(each) == self.shape[1]}
+
+    def _alleles(self) -> dict[str, Array]:
+        """The first of a variant's is the reference. They are read in pieces, since a few may be very long."""
+        node = self.store.node(self.node.parent, "variant_allele")
+        if node is None or node.shape is None or len(node.shape) != 2 or not all(node.shape):
+            return {}
+        count, width = node.shape
+        others, references = [], []
+        for start in range(0, count, VARIANTS_AT_ONCE):
+            stored = self.store.values(node, (slice(start, min(count, start + VARIANTS_AT_ONCE)), slice(0, width)))
+            rows = [[text_of(allele) for allele in row] for row in stored.tolist()]
+            others.append(abridged([",".join(filter(None, row[1:])) or "." for row in rows], "allele_1"))
+            references.append(abridged([row[0] for row in rows], "allele_2"))
+        return {"allele_1": np.concatenate(others), "allele_2": np.concatenate(references)}
 
     def _chromosomes(self) -> Array | None:
         numbers = self._stored("variant_contig")
         names = self._stored("contig_id")
+        if names is None and (group := self.store.node(self.node.parent)):  # as sgkit first wrote them
+            names = np.ravel(group.attrs.get("contigs", ()))
         if numbers is None or names is None or not np.isin(numbers, range(len(names))).all():
             return None
         chromosomes: Array = as_text(names)[numbers]
         return chromosomes
 
     def _stored(self, name: str) -> Array | None:
-        node = self.store.node(self.node.parent, name)
         try:
-            if node and node.dtype == "S1":  # single letters, which are not the spelling of one text
-                return as_text(self.store.values(node, whole(node.shape or ())).ravel())
             vector = find_vector(self.store, self.node.parent, name, masked=False)
-            return None if vector is None else vector[:]
+            if vector is None or name != "variant_id":
+                return None if vector is None else vector[:]
+            pieces = (vector[start : start + VARIANTS_AT_ONCE] for start in range(0, len(vector), VARIANTS_AT_ONCE))
+            return np.concatenate([abridged(as_text(piece).tolist(), "id") for piece in pieces] or [np.empty(0, str)])
         except InputError:  # labels that cannot be read do not make the numbers wrong
             return None
 

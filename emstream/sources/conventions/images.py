@@ -5,19 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emstream.options import named
 from emstream.sources.conventions.cf import roles
 from emstream.sources.conventions.reading import Labels, Reading
 from emstream.sources.conventions.stored_vectors import Steps, find_vector
 from emstream.sources.grid import Grid
 from emstream.sources.sparse import Compressed
-from emstream.sources.stores.store import Dimension, Node, Store, join
+from emstream.sources.stores.store import CHANNEL_NAMES, Dimension, Node, Store, join
 
-_TIFF_KINDS = {"time": "time", "frame": "time", "channel": "channel", "wavelength": "channel", "h": "channel"}
+_TIFF_KINDS = {"time": "time", "frame": "time", "wavelength": "channel", "h": "channel"}
 _OME_KINDS = {"t": "time", "c": "channel"}
 _UNDEFINED = ("", "<undefined>", "_None_")  # HyperSpy's
 
 
 class Tiff(Reading):
+    """Writers call the pages of any stack channels, unless told otherwise. So only named channels count as such."""
+
     @classmethod
     def claims(cls, store: Store, node: Node) -> bool:
         return store.format in ("TIFF", "OME-TIFF") and node.is_array
@@ -31,7 +34,22 @@ class Tiff(Reading):
         names = [each.name for each in self.dimensions()]
         if names[0] == "frame":  # even if it is the only one
             return (0,)
-        return _image_samples([_TIFF_KINDS.get(name, "space") for name in names], self.shape)
+        kinds = _TIFF_KINDS | ({"channel": "channel"} if CHANNEL_NAMES in self.node.attrs else {})
+        return _image_samples([kinds.get(name, "space") for name in names], self.shape)
+
+    def labels(self, axis: int, dimension: Dimension) -> Labels:
+        names = self.node.attrs.get(CHANNEL_NAMES) if dimension.name == "channel" else None
+        return Labels() if names is None else Labels(np.array(names, str))
+
+    def notices(self) -> list[str]:
+        notices = super().notices()
+        taken = self.dimensions()[self.sample_axes[0]].name
+        if taken == "channel" and self.options.sample_axes is None and not self.options.transpose:
+            notices.append(
+                f"Took each channel of the {self.store.format} file as a sample. "
+                f"{named('sample_axes', ['y', 'x'])} takes each pixel instead."
+            )
+        return notices
 
 
 class OmeZarr(Reading):
@@ -44,13 +62,12 @@ class OmeZarr(Reading):
         return node.is_array and _pyramid(store, node) is not None
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        """The finest level of the image at the root, or of bioformats2raw's only series."""
-        root = store.node("")
-        if root and "bioformats2raw.layout" in _ome_attrs(root) and store.node("1") is None:
-            root = store.node("0")
+    def default(cls, store: Store, root: Node) -> str | None:
+        """The finest level of the image, or of bioformats2raw's only series."""
+        if "bioformats2raw.layout" in _ome_attrs(root) and store.node(root.path, "1") is None:
+            root = store.node(root.path, "0") or root
         levels = [level for pyramid in _multiscales(root) for level in _entries(pyramid.get("datasets"))]
-        return join(root.path, str(levels[0].get("path"))) if root and levels else None
+        return join(root.path, str(levels[0].get("path"))) if levels else None
 
     @property
     def convention(self) -> str:
@@ -113,11 +130,12 @@ class HyperSpy(Reading):
         return all(axis and "navigate" in axis.attrs for axis in axes)
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        group = store.node("Experiments")
-        names = store.members(group.path) if group and group.is_group else []
-        node = store.node("Experiments", names[0], "data") if len(names) == 1 else None
-        return node.path if node and cls.claims(store, node) else None
+    def default(cls, store: Store, root: Node) -> str | None:
+        """The group's own signal, or else its only experiment's."""
+        experiments = store.node(root.path, "Experiments")
+        if experiments and experiments.is_group and len(names := store.members(experiments.path)) == 1:
+            return cls._claimed(store, experiments.path, names[0], "data")
+        return cls._claimed(store, root.path, "data")
 
     @property
     def convention(self) -> str:

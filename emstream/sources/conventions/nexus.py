@@ -15,9 +15,9 @@ class Nexus(Reading):
         return bool(group and group.text("NX_class") == "NXdata" and _is_signal(group, node))
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
+    def default(cls, store: Store, root: Node) -> str | None:
         """Follows `default` attributes from the root, or else the only entry and its only NXdata group."""
-        group = store.node("")
+        group: Node | None = root
         for _ in range(MAX_DEPTH):
             if group is None or not group.is_group:
                 break

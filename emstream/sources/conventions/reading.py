@@ -41,12 +41,16 @@ class Reading:
         return not node.is_group
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        """The path of the member that this convention names as a store's data."""
-        root = store.node("")
-        if root is None:
-            return None
-        return root.text("emstream_array") or root.text("emstream_output") or None
+    def default(cls, store: Store, root: Node) -> str | None:
+        """The path of the member that this convention names as the data of the group `root`."""
+        name = root.text("emstream_array") or root.text("emstream_output")
+        return join(root.path, name) if name else None
+
+    @classmethod
+    def _claimed(cls, store: Store, *parts: str) -> str | None:
+        """The path, if a member of this convention is there."""
+        node = store.node(*parts)
+        return node.path if node and cls.claims(store, node) else None
 
     @property
     def convention(self) -> str:
@@ -71,6 +75,15 @@ class Reading:
     def problem(self) -> str | None:
         """Why it holds no real numbers, as a phrase that follows its name."""
         return dtype_problem(self.values.dtype)
+
+    @property
+    def absent_coordinates(self) -> int:
+        """How many of those that it names the store does not hold."""
+        if not self.node.is_array or self.node.problem:
+            return 0
+        of_axes = [self.store.node(each.labels) for each in self.dimensions() if each.labels]
+        others = [roles.find(self.store, self.node, name) for name in self.node.text("coordinates").split()]
+        return [*of_axes, *others].count(None)
 
     def cells(self) -> Grid | Compressed:
         return decoded(self.store.grid(self.node), self._gap_attrs(), self.title, self.options, self.store.netcdf)

@@ -32,8 +32,8 @@ class AnnData(Reading):
         return len(node.shape or ()) == 2 and _frames(store, node) is not None
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        return "X" if store.node("X") and store.node("obs") and store.node("var") else None
+    def default(cls, store: Store, root: Node) -> str | None:
+        return join(root.path, "X") if all(store.node(root.path, name) for name in ("X", "obs", "var")) else None
 
     @property
     def convention(self) -> str:
@@ -86,9 +86,8 @@ class TenX(SparseGroup):
         return node.is_group and all(store.node(node.path, name) for name in ("barcodes", "indptr", "shape"))
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        node = store.node("matrix")
-        return "matrix" if node and cls.claims(store, node) else None
+    def default(cls, store: Store, root: Node) -> str | None:
+        return cls._claimed(store, root.path, "matrix")
 
     @property
     def convention(self) -> str:
@@ -187,9 +186,8 @@ class Loom(Reading):
         return placed and len(node.shape or ()) == 2 and all(map(store.node, ("row_attrs", "col_attrs")))
 
     @classmethod
-    def default(cls, store: Store) -> str | None:
-        node = store.node("matrix")
-        return "matrix" if node and cls.claims(store, node) else None
+    def default(cls, store: Store, root: Node) -> str | None:
+        return cls._claimed(store, root.path, "matrix")
 
     @property
     def convention(self) -> str:

@@ -214,10 +214,10 @@ def _packing_attrs(node: Node) -> dict[str, Any]:
 def as_text(values: Array) -> Array:
     if values.dtype.kind in "Mm":
         return values.astype(str)
-    return np.array([_text(value) for value in values.tolist()], dtype=str)
+    return np.array([text_of(value) for value in values.tolist()], dtype=str)
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -32,6 +32,7 @@ _ABSENT_KEY = ".emstream-absent"
 _LISTED_BY_PREFIX = ("s3://", "s3a://", "gs://", "gcs://")
 _LOCAL_THREADS = 16
 _REMOTE_THREADS = 32
+_LISTINGS_AT_ONCE = 16  # each is held in memory, at about 1 kB an object
 _CALLS_AT_ONCE = 2048
 _TRIED_CALLS = 8
 _SLOW_CALL_SECONDS = 2e-4
@@ -276,8 +277,8 @@ class RemoteFolder(Folder):
         if not self.name.startswith(_LISTED_BY_PREFIX):
             yield from self.objects(prefix)
             return
-        for found in self.each(partial(self._starting_with, prefix), starts):
-            yield from found
+        for batch in _batches(starts, _LISTINGS_AT_ONCE):
+            yield from chain.from_iterable(self.each(partial(self._starting_with, prefix), batch))
         keys = [posixpath.join(prefix, name) for name in others]
         for key, version in zip(keys, self.each(self.version, keys), strict=True):
             if version is not None:

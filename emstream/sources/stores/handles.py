@@ -1,4 +1,4 @@
-"""An open h5py or zarr object, read as it would be by its path: opened again there, if it has one."""
+"""An open h5py, netCDF4 or zarr object, read as it would be by its path: opened again there, if it has one."""
 
 import os
 from contextlib import suppress
@@ -12,6 +12,7 @@ from emstream.sources.grid import ArrayGrid
 from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.remote import Remote
 from emstream.sources.source import Source
+from emstream.sources.stores.detection import detect
 from emstream.sources.stores.folders import Folder, LocalFolder, RemoteFolder, ZipFolder
 from emstream.sources.stores.store import Store, join
 from emstream.sources.stores.stored_source import open_member
@@ -40,6 +41,26 @@ def open_zarr_array(member: Any, options: ReadOptions) -> Source:
     if hasattr(member, "shape"):
         return open_member(store, f"/{path}", options)
     return open_member(store, options.array_name, options, path)
+
+
+def open_netcdf4(member: Any, options: ReadOptions) -> Source | None:
+    """A variable, group or file of netCDF4's. None if its file may not hold what the object would give."""
+    is_variable = hasattr(member, "shape")
+    group = member.group() if is_variable else member
+    if not group.isopen():
+        raise InputError("The netCDF4 file is closed. Keep it open, or give its path.")
+    if is_variable and not (member.mask and member.scale):
+        return None
+    with suppress(RuntimeError):  # that it is open only for reading
+        group.sync()
+    try:
+        opener = detect(group.filepath(), options) if os.path.isfile(group.filepath()) else None
+        store = opener() if opener else None
+    except EmstreamError:  # it is locked for writing
+        return None
+    if store is None:
+        return None
+    return open_member(store, member.name if is_variable else options.array_name, options, group.path)
 
 
 def _hdf5_store(dataset: Any) -> Store:

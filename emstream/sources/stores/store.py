@@ -21,6 +21,8 @@ MAX_DEPTH = 64  # groups within groups, and virtual datasets within virtual data
 MAX_MEMBERS = 100_000  # searched when no dataset is named
 MAX_CHUNK_BYTES = 2 * 2**30  # decoded
 
+CHANNEL_NAMES = "channel_names"  # the attribute in which a store of images gives them
+
 _CACHED_NODES = 256
 
 
@@ -152,6 +154,10 @@ class Store(ABC):
 
     def grid(self, node: Node) -> Grid:
         return self._grid(self.readable(node))
+
+    def in_hierarchy(self, node: Node) -> "Store | None":
+        """The whole hierarchy, pointing at this member, if the store is only a group inside one."""
+        return None
 
     def identify(self, path: str) -> str:
         """A member's path as it enters fingerprints."""

@@ -20,6 +20,8 @@ from emstream.sources.source import Source
 from emstream.sources.sparse import Compressed, SparseSource
 from emstream.sources.stores.store import Store
 
+_SMALL_BAND_CELLS = 2**24
+
 
 class StoredSource(Source):
     """`n_parts` is the number of inputs that are opened together, which share the effort spent on notices."""
@@ -33,10 +35,10 @@ class StoredSource(Source):
         bare = bare_layout(reading)
         cells = reading.cells()
         convention = reading.convention
-        self.format = store.format if convention in ("plain", "CF", store.format) else f"{convention} in {store.format}"
+        self.format = store.format if convention in ("plain", "CF") else _within(convention, store.format)
         self._cells = self._as_source(cells, bare)
         self._transposed = None
-        if _lies_by_feature(cells, bare):
+        if _lies_by_feature(cells, bare) and _has_narrow_chunks(self._cells):
             self._transposed = self._as_source(cells, replace(bare, sample_axes=bare.feature_axes))
         self._calls = cells if isinstance(cells, CallsGrid) and bare.sample_axes == (0,) else None
         self._plain = self._cells.as_grid()
@@ -123,9 +125,18 @@ class StoredSource(Source):
 def open_member(store: Store, dataset: str | None, options: ReadOptions, within: str = "", n_parts: int = 1) -> Source:
     """Leaves nothing open: the first read opens what it needs."""
     try:
-        return StoredSource(Catalogue(store, options, within).choose(dataset), n_parts)
+        return StoredSource(_with_inherited(Catalogue(store, options, within).choose(dataset)), n_parts)
     finally:
         store.close()
+
+
+def _with_inherited(reading: Reading) -> Reading:
+    """The member as it is read from the top of its hierarchy, if the groups above hold coordinates that it lacks."""
+    hierarchy = reading.store.in_hierarchy(reading.node) if reading.absent_coordinates else None
+    if hierarchy is None:
+        return reading
+    from_top = Catalogue(hierarchy, reading.options).choose(None)
+    return from_top if from_top.absent_coordinates < reading.absent_coordinates else reading
 
 
 def bare_layout(reading: Reading) -> Layout:
@@ -146,6 +157,16 @@ def _of_conventions(options: ReadOptions) -> ReadOptions:
     return ReadOptions(
         valid_range=options.valid_range, feature_types=options.feature_types, conventions=options.conventions
     )
+
+
+def _within(convention: str, container: str) -> str:
+    return convention if convention.endswith(container) else f"{convention} in {container}"
+
+
+def _has_narrow_chunks(source: Source) -> bool:
+    """Whether the chunks of some features, for all samples, are not far more than those of some samples."""
+    n, p = source.shape
+    return source.storage.column_chunk * n <= max(4 * source.storage.row_chunk * p, _SMALL_BAND_CELLS)
 
 
 def _lies_by_feature(cells: Grid | Compressed, bare: Layout) -> bool:

@@ -90,6 +90,23 @@ _FORMATS = (
     ),
     Unread("a PNG or JPEG picture", rb"\x89PNG\r\n|\xff\xd8\xff[\xdb\xe0-\xef]", "Save the pictures as a TIFF stack"),
     Unread(
+        "a Zeiss or Nikon microscope file (CZI or ND2)",
+        rb"ZISRAWFILE\x00|\xda\xce\xbe\x0a",
+        "Convert it to OME-TIFF with `bfconvert FILE NAME.ome.tif`",
+    ),
+    Unread(
+        "a video",
+        rb"\x00\x00..ftyp|RIFF.{4}AVI |\x1a\x45\xdf\xa3",
+        "Save its frames with `ffmpeg -i FILE -compression_algo deflate %06d.tif`, and give '*.tif'",
+    ),
+    Unread("a file of aligned reads (BAM or CRAM)", rb"BAM\x01|CRAM[\x02\x03]", "Count or call the reads first"),
+    Unread("a tar archive", rb".{257}ustar(?:\x0000|  \x00)", "Unpack it with `tar xf FILE`"),
+    Unread(
+        "a compressed copy of an array store",  # a plain one has been opened before this is asked
+        rb"\x89HDF\r\n|CDF[\x01\x02\x05]|\x93NUMPY|\x6c\x1b\x01|II[*+]\x00|MM\x00[*+]|MATLAB \d\.\d MAT-file",
+        "Unpack it with gunzip, bunzip2 or unxz",
+    ),
+    Unread(
         "an R data file",
         rb"(?:RD[XA][23]\n)?X\n\x00\x00\x00[\x02\x03]",
         "From R, write it as Parquet, CSV or .h5ad",

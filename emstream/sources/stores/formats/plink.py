@@ -17,6 +17,7 @@ from emstream.sources.decoding.failures import blaming, needs_extra
 from emstream.sources.decoding.files import ByteFile, no_room
 from emstream.sources.decoding.handle import Handle
 from emstream.sources.decoding.raw import RawGrid
+from emstream.sources.decoding.variant_names import VARIANTS_AT_ONCE, abridged
 from emstream.sources.grid import Grid, box_shape, digest
 from emstream.sources.layout import Box
 from emstream.sources.stores.formats.listed import ListedStore
@@ -37,8 +38,7 @@ _COLUMNS = {  # bed-reader's names, and ours
         "allele_2": "allele_2",
     },
 }
-_LINES_AT_ONCE = 2**14  # bed-reader holds every field of them as wide as the longest allele
-_HASH = b"\x01"  # stands for a "#", which NumPy's parser would take for the start of a comment
+_HASH = "\x01"  # stands for a "#", which NumPy's parser would take for the start of a comment
 _BAND_BYTES = 2**24
 _MOST_BANDS = 64  # each takes a scan of the whole file; with more, a copy into row order is quicker
 
@@ -164,26 +164,23 @@ def _parse(file: ByteFile, suffix: str) -> Iterator[dict[str, Array]]:
     lines = (line for line in file.stream(buffer_bytes=2**20) if not line.isspace())
     with tempfile.TemporaryDirectory() as folder:
         piece = Path(folder, f"piece.{suffix}")
-        while text := b"".join(itertools.islice(lines, _LINES_AT_ONCE)):
+        while text := b"".join(itertools.islice(lines, VARIANTS_AT_ONCE)):
             if b" " in text:
                 text = b"\n".join(b"\t".join(line.split()) for line in text.splitlines())
             try:
-                piece.write_bytes(text.replace(b"#", _HASH))
+                piece.write_bytes(text.replace(b"#", _HASH.encode()))
             except OSError as error:
                 raise no_room(f"read {file.name}", error) from None
             with warnings.catch_warnings(action="ignore"):
                 table = open_bed(piece.with_suffix(".bed"), skip_format_check=True)
-                yield {name: _tidied(getattr(table, key)) for key, name in _COLUMNS[suffix].items()}
+                yield {name: _tidied(getattr(table, key), name) for key, name in _COLUMNS[suffix].items()}
 
 
-def _tidied(column: Array) -> Array:
+def _tidied(column: Array, name: str) -> Array:
     """Text no wider than it needs to be."""
     if column.dtype.kind != "U":
         return column
-    narrow = column.astype(f"U{max(1, np.char.str_len(column).max())}")
-    letters = narrow.view(np.uint32)
-    letters[letters == _HASH[0]] = ord("#")
-    return narrow
+    return abridged([text.replace(_HASH, "#") for text in column.tolist()], name)
 
 
 def _bad_table(name: str, error: Any) -> InputError:

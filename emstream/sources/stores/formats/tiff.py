@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -23,10 +24,11 @@ from emstream.sources.grid import Grid, box_shape, digest
 from emstream.sources.layout import Box
 from emstream.sources.read_costs import SLOW_CODEC, UNCOMPRESSED
 from emstream.sources.remote import is_url
-from emstream.sources.stores.store import Dimension, Node, Store
+from emstream.sources.stores.store import CHANNEL_NAMES, Dimension, Node, Store, absent_chunks
 
 _AXIS_NAMES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "colour", "E": "wavelength"}
 _UNNAMED = "QI"  # tifffile's letters for pages of which nothing more is known
+_GDAL_NODATA = 42113  # the tag in which a GeoTIFF gives its mark for gaps
 _PAGE_BYTES = 512  # what tifffile keeps of each page
 
 
@@ -35,6 +37,7 @@ class _Series(NamedTuple):
     axes: str
     pages: Sequence[Any]
     offset: int | None  # of the cells, if they lie together and uncompressed
+    channels: tuple[str, ...] = ()  # their names, if all have one
 
 
 class _Opened(NamedTuple):
@@ -57,6 +60,7 @@ class TiffStore(Store):
         self._alone = one_of_many or is_url(file.name)
         self._opened: Handle[_Opened] = Handle(_Opened.close)
         self._files = {file.name: file}
+        self._notices: dict[str, list[str]] = {}
         if self._tiff().file.is_ome:
             self.format = "OME-TIFF"
 
@@ -70,6 +74,9 @@ class TiffStore(Store):
 
     def files(self) -> list[str]:
         return list(self._files)
+
+    def notices(self, node: Node) -> list[str]:
+        return self._notices.get(node.path, [])
 
     def dimensions(self, node: Node) -> list[Dimension]:
         letters = self._series(node.path).axes
@@ -110,7 +117,10 @@ class TiffStore(Store):
         page = _first_page(series)
         compression = None if page.compression == tifffile.COMPRESSION.NONE else _compression_name(page)
         chunks = None if series.offset is not None else _page_box(series.shape, page.size)
-        return Node(path, {}, series.shape, page.dtype or np.dtype("V"), chunks, compression)
+        attrs: dict[str, Any] = {CHANNEL_NAMES: series.channels} if series.channels else {}
+        if (no_data := page.tags.valueof(_GDAL_NODATA)) is not None:
+            attrs["_FillValue"] = no_data
+        return Node(path, attrs, series.shape, page.dtype or np.dtype("V"), chunks, compression)
 
     def _grid(self, node: Node) -> Grid:
         series = self._series(node.path)
@@ -124,12 +134,12 @@ class TiffStore(Store):
             return grid
         if _first_page(series).compression not in tifffile.TIFF.DECOMPRESSORS:
             raise InputError(f"{title} is compressed with {node.compression}. Run pip install imagecodecs to read it.")
-        self._check_pages(series, title)
+        self._notices[node.path] = self._check_pages(series, title)
         return PagesGrid(title, node, partial(self._series, node.path), list(self._files.values()))
 
-    def _check_pages(self, series: _Series, title: str) -> None:
-        """tifffile reads an absent page as zeros."""
-        found = 0
+    def _check_pages(self, series: _Series, title: str) -> list[str]:
+        """tifffile reads an absent page as zeros, and that is refused. Tiles that were left out are counted."""
+        found = tiles = empty = 0
         with blaming(_corrupt, title):
             for page in (page for page in series.pages if page is not None):
                 handle = page.parent.filehandle
@@ -138,12 +148,15 @@ class TiffStore(Store):
                 if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > handle.size:
                     raise self._file.truncated()
                 found += 1
+                tiles += len(page.databytecounts)
+                empty += page.databytecounts.count(0)
         expected = math.prod(series.shape) // _first_page(series).size
         if found < expected:
             raise InputError(
                 f"{title} lacks {expected - found:,} of its {expected:,} pages. "
                 "Put the other files of the set beside it, or copy it again."
             )
+        return absent_chunks(title, tiles - empty, tiles, _first_page(series).nodata)
 
 
 class PagesGrid(Grid):
@@ -200,13 +213,24 @@ def _all_series(file: tifffile.TiffFile) -> list[_Series]:
     if single_pages and alike and len(found) > 1 and not file.is_ome:
         return [_Series((len(found), *first.shape), f"I{first.axes}", [each.keyframe for each in found], None)]
     series = []
-    for each in found:
+    channels = _channel_names(file)
+    for each, names in zip(found, channels if len(channels) == len(found) else [()] * len(found), strict=True):
         offset = each.dataoffset if each.keyframe.parent is file and not each.is_multifile else None
         if each.axes in ("YX", "YXS"):
             series.append(_Series((1, *each.shape), f"I{each.axes}", each, offset))
         else:
-            series.append(_Series(each.shape, each.axes, each, offset))
+            named = all(names) and len(names) == dict(zip(each.axes, each.shape, strict=True)).get("C")
+            series.append(_Series(each.shape, each.axes, each, offset, names if named else ()))
     return series
+
+
+def _channel_names(file: tifffile.TiffFile) -> list[tuple[str, ...]]:
+    """For each image of an OME-TIFF file."""
+    try:
+        images = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image")
+    except ElementTree.ParseError:
+        return []
+    return [tuple(each.get("Name", "") for each in image.findall("{*}Pixels/{*}Channel")) for image in images]
 
 
 def _first_page(series: _Series) -> Any:

@@ -1,9 +1,10 @@
 """What a Zarr array has stored: a fingerprint of its objects, and a count of the chunks that were never written."""
 
 import math
+import operator
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from emstream.sources.stores.store import absent_chunks, join
 
 _ASKED_LOCALLY = 4096  # objects; of more, so many give an estimate
 _ASKED_REMOTELY = 256
-_LONG_LISTING = 2000  # objects: several requests
+_PART_OBJECTS = 2000  # in a listing that is not worth splitting
 _NOT_CHUNKS = ("zarr.json", ".zarray", ".zattrs")
 
 
@@ -53,31 +54,51 @@ class Census:
         return absent_chunks(title, round(expected * stored / asked), expected, fill, exact=asked == expected)
 
     def fingerprint(self) -> str:
-        return _digest(self._listing())
+        return digest(sum(map(_number, self._listing())))
 
     def _count_listed(self) -> int:
-        """Neither stray files nor chunks beyond an array that has shrunk count."""
+        """A long listing is digested on the way, so that a job need not make it again for its first fingerprint."""
+        is_chunk = self._chunk_test()
+        if not self._is_long:
+            return sum(map(is_chunk, self._folder.keys(self._path)))
+        count = total = 0
+        for entry in self._listing():
+            count += is_chunk(self._folder.relative(entry[0]))
+            total += _number(entry)
+        self.just_listed = Listed(digest(total), time.monotonic())
+        return count
+
+    def _chunk_test(self) -> Callable[[str], bool]:
+        """Neither stray files nor chunks beyond an array that has shrunk pass it."""
         first = self._key((0,) * len(self._objects))
         start = self._before_axis(first, 0)
         pattern = re.compile(re.escape(start) + first[len(start) :].replace(".", r"\.").replace("0", r"(\d+)"))
-        matches = filter(None, map(pattern.fullmatch, self._keys()))
-        return sum(all(map(int.__lt__, map(int, match.groups()), self._objects)) for match in matches)
 
-    def _keys(self) -> Iterable[str]:
-        """A bucket gives versions with its keys, so a long listing of it is digested on the way."""
-        if self._folder.read_cost < REMOTE or math.prod(self._objects) < _LONG_LISTING:
-            return self._folder.keys(self._path)
-        listing = list(self._listing())
-        self.just_listed = Listed(_digest(listing), time.monotonic())
-        return (self._folder.relative(key) for key, _ in listing)
+        def is_chunk(key: str) -> bool:
+            match = pattern.fullmatch(key)
+            return match is not None and all(map(operator.lt, map(int, match.groups()), self._objects))
+
+        return is_chunk
+
+    @property
+    def _is_long(self) -> bool:
+        return math.prod(self._objects) > _PART_OBJECTS
 
     def _listing(self) -> Listing:
-        """A long one is split by the first digit of the chunks' numbers."""
-        if math.prod(self._objects) < _LONG_LISTING:
+        """A long one is split by the first digits of the chunks' numbers along their first long axis."""
+        if not self._is_long:
             return self._folder.objects(self._path)
         first = self._array.metadata.encode_chunk_key((0,) * len(self._objects))
-        start = self._before_axis(first, next(axis for axis, count in enumerate(self._objects) if count > 1))
-        return self._folder.objects_in_parts(self._path, [f"{start}{digit}" for digit in range(10)], _NOT_CHUNKS)
+        axis = next(axis for axis, count in enumerate(self._objects) if count > 1)
+        start = self._before_axis(first, axis)
+        separator = first[len(start) + 1 :][:1]  # none after the last axis
+        count = self._objects[axis]
+        parts = list(_by_first_digits(count, _PART_OBJECTS * count // math.prod(self._objects)))
+        starts = [start + digits for digits, is_whole in parts if not is_whole]
+        whole = [start + digits + separator for digits, is_whole in parts if is_whole]
+        if separator:
+            return self._folder.objects_in_parts(self._path, [*whole, *starts], _NOT_CHUNKS)
+        return self._folder.objects_in_parts(self._path, starts, [*whole, *_NOT_CHUNKS])
 
     def _before_axis(self, first_key: str, axis: int) -> str:
         """The part of the first chunk's key before its number along an axis. Each number is a 0 and a separator."""
@@ -111,6 +132,19 @@ class Census:
         return join(self._path, self._array.metadata.encode_chunk_key(place))
 
 
-def _digest(listing: Iterable[tuple[str, object]]) -> str:
-    """The same in any order."""
-    return digest(sum(int(digest(entry), 16) for entry in listing))
+def _number(entry: tuple[str, object]) -> int:
+    """The sum of these is the same in any order of listing."""
+    return int(digest(entry), 16)
+
+
+def _by_first_digits(count: int, most: int) -> Iterator[tuple[str, bool]]:
+    """The numbers below `count` in sets of up to `most`: the digits that start a set, or that are a whole number."""
+    yield "0", True
+    pending = list(range(1, min(10, count)))
+    while pending:
+        first = pending.pop()
+        scales = (10**power for power in range(len(str(count))))
+        size = sum(max(0, min(count, (first + 1) * scale) - first * scale) for scale in scales)
+        yield str(first), size > most
+        if size > most:
+            pending += range(10 * first, min(count, 10 * first + 10))

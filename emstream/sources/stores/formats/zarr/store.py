@@ -36,11 +36,12 @@ class ZarrStore(Store):
 
     format = "Zarr"
 
-    def __init__(self, folder: Folder, main: str | None = None, name: str | None = None) -> None:
+    def __init__(self, folder: Folder, main: str | None = None, location: str | None = None) -> None:
+        """`location` is that of `main`, if it is not the folder's own."""
         super().__init__()
         self._folder = folder
         self.main = main
-        self.name = name or folder.name
+        self.name = location or folder.name
         self._arrays: Handle[dict[str, Any]] = Handle()
         self._just_listed: Handle[dict[str, Listed]] = Handle()
 
@@ -73,6 +74,10 @@ class ZarrStore(Store):
         if census.just_listed:
             self._just_listed.get(dict)[node.path] = census.just_listed
         return notices
+
+    def in_hierarchy(self, node: Node) -> Store | None:
+        root, group = _top(self._folder) if self.main is None and node.path else (self._folder, "")
+        return ZarrStore(root, join(group, node.path), posixpath.join(self.name, node.path)) if group else None
 
     def identify(self, path: str) -> str:
         """An array at a URL of its own is known by that alone, whether or not a hierarchy is found above it."""
@@ -181,12 +186,17 @@ class ZarrStore(Store):
 
 def open_zarr(folder: Folder) -> ZarrStore:
     """A matrix inside a hierarchy is opened from the top, where its labels are."""
-    root = folder
-    names: list[str] = []
-    while (names or _is_matrix(folder)) and (above := root.above()):
-        root, name = above
-        names.insert(0, name)
-    return ZarrStore(root, "/".join(names) or None, folder.name)
+    root, path = _top(folder) if _is_matrix(folder) else (folder, "")
+    return ZarrStore(root, path or None, folder.name)
+
+
+def _top(folder: Folder) -> tuple[Folder, str]:
+    """The outermost group that holds a folder, and the folder's path in it."""
+    path = ""
+    while above := folder.above():
+        folder, name = above
+        path = join(name, path)
+    return folder, path
 
 
 def _is_matrix(folder: Folder) -> bool:
