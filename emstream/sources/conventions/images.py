@@ -47,7 +47,7 @@ class Tiff(Reading):
         if taken == "channel" and self.options.sample_axes is None and not self.options.transpose:
             notices.append(
                 f"Took each channel of the {self.store.format} file as a sample. "
-                f"{named('sample_axes', ['y', 'x'])} takes each pixel instead."
+                f"{named('sample_axes', 'y,x')} takes each pixel instead."
             )
         return notices
 

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from itertools import pairwise
 
 import h5py
 import numpy as np
@@ -65,7 +66,7 @@ def test_a_film_is_read_a_page_at_a_time(tmp_path, compression):
 @pytest.mark.parametrize("ome", [False, True])
 @pytest.mark.parametrize("edges", [range(8), (0, 3, 4, 7)])
 def test_many_files_are_one_film(tmp_path, edges, ome):
-    for number, (start, stop) in enumerate(zip(edges, edges[1:], strict=False)):
+    for number, (start, stop) in enumerate(pairwise(edges)):
         frames = FILM[start:stop].squeeze()
         tifffile.imwrite(tmp_path / f"part{5 * number}.tif", frames, photometric="minisblack", ome=ome)
     source = opened(tmp_path / "part*.tif")
@@ -104,15 +105,13 @@ def test_channels_without_names_are_pages_with_a_notice(tmp_path):
 
 def write_ome_set(folder):
     """Two files of two frames, each of which describes all four."""
-    planes = "".join(
-        f'<TiffData FirstT="{2 * part}" PlaneCount="2"><UUID FileName="p{part}.ome.tif">urn:uuid:{part}</UUID></TiffData>'
-        for part in range(2)
-    )
+    link = '<TiffData FirstT="{1}" PlaneCount="2"><UUID FileName="p{0}.ome.tif">urn:uuid:{0}</UUID></TiffData>'
     for part in range(2):
         description = (
-            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{part}">'
-            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" SizeX="18" SizeY="20" '
-            f'SizeC="1" SizeZ="1" SizeT="4"><Channel ID="Channel:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{part}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" '
+            'SizeX="18" SizeY="20" SizeC="1" SizeZ="1" SizeT="4"><Channel ID="Channel:0" SamplesPerPixel="1"/>'
+            f"{link.format(0, 0)}{link.format(1, 2)}</Pixels></Image></OME>"
         )
         frames = FILM[2 * part : 2 * part + 2]
         tifffile.imwrite(folder / f"p{part}.ome.tif", frames, description=description, metadata=None, ome=False)
@@ -190,8 +189,13 @@ def write_ome_zarr(path, image, letters, version):
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize(
     ("letters", "shape", "samples"),
-    [("tczyx", (3, 2, 1, 4, 6), (0,)), ("tczyx", (1, 3, 1, 4, 6), (3, 4)), ("cyx", (3, 4, 6), (1, 2)), ("zyx", (3, 4, 6), (0,))],
-)  # fmt: skip
+    [
+        ("tczyx", (3, 2, 1, 4, 6), (0,)),
+        ("tczyx", (1, 3, 1, 4, 6), (3, 4)),
+        ("cyx", (3, 4, 6), (1, 2)),
+        ("zyx", (3, 4, 6), (0,)),
+    ],
+)
 def test_ome_zarr_axes_decide_the_samples(tmp_path, letters, shape, samples, version):
     image = numbers(shape, "u2") % 5
     path = write_ome_zarr(tmp_path / "a.zarr", image, letters, version)
@@ -234,6 +238,6 @@ def test_the_scores_of_a_spectrum_image_are_maps(tmp_path):
     with h5py.File(tmp_path / "a.hspy", "w") as file:
         write_signal(file, FILM, 2)
     call("fit", tmp_path / "a.hspy", "-k", 2, "-o", tmp_path / "m.h5", "--scores", tmp_path / "s.h5")
-    maps = xr.load_dataset(tmp_path / "s.h5")["scores"]
-    assert maps.dims[:2] == ("y", "x")
-    np.testing.assert_allclose(maps.var(("y", "x"), ddof=1), reference(flattened(FILM, (0, 1)), 2)[0])
+    maps = xr.load_dataset(tmp_path / "s.h5")["scores_map"]
+    assert maps.shape == (7, 20, 2)
+    np.testing.assert_allclose(maps.values.var((0, 1), ddof=1), reference(flattened(FILM, (0, 1)), 2)[0])

@@ -11,7 +11,10 @@ import fsspec
 import h5py
 import numpy as np
 import pytest
+import tifffile
+import xarray as xr
 import zarr
+from bed_reader import to_bed
 from moto.server import ThreadedMotoServer
 
 from emstream.errors import EmstreamError, InputError, RunError
@@ -19,6 +22,7 @@ from emstream.options import ReadOptions
 from emstream.sources import remote
 from emstream.sources.decoding import files
 from emstream.sources.stores.formats.hdf5 import grids
+from emstream.sources.stores.formats.zarr import census
 from emstream.sources.stores.opening import is_store
 from tests.sources.stores.reading import numbers, opened, read, write_hdf5
 
@@ -243,3 +247,57 @@ def test_a_missing_backend_names_the_extra(monkeypatch):
     monkeypatch.setattr(fsspec, "url_to_fs", absent)
     with pytest.raises(InputError, match=r"emstream\[remote\]"):
         opened("gs://bucket/a.zarr")
+
+
+def write_field(path, version=3):
+    data = xr.Dataset({"v": (("t", "x"), ARRAY)}, {"x": np.arange(600)})
+    encoding = {"v": {"chunks": (10, 600), "_FillValue": None}}
+    data.to_zarr(path, zarr_format=version, encoding=encoding, write_empty_chunks=True)
+    (path / "v" / ("c/2/0" if version == 3 else "2.0")).unlink()
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("absent", [403, 404])
+def test_a_web_server_gives_what_the_local_store_does(web, tmp_path, version, absent):
+    write_field(tmp_path / "a.zarr", version)
+    web.folder = tmp_path
+    web.fault = lambda request: None if (tmp_path / request.path.lstrip("/")).is_file() else absent
+    for path, dataset in (("a.zarr", None), ("a.zarr", "v"), ("a.zarr/v", None)):
+        source = opened(f"{web.url}/{path}", dataset=dataset)
+        np.testing.assert_array_equal(read(source), read(opened(tmp_path / "a.zarr")))
+        assert source.layout.axes[1].labels.tolist() == list(range(600))
+        assert "1 of the 4 chunks" in source.notices[0]
+
+
+def test_a_chunk_that_alone_is_forbidden_is_not_absent(web):
+    source = opened(f"{web.url}/v3.zarr")
+    web.fault = failing(99, 403, "c/1/0")
+    with pytest.raises(InputError, match="refused"):
+        read(source)
+
+
+def test_formats_of_several_files_at_a_url(web, tmp_path):
+    web.folder = tmp_path
+    to_bed(tmp_path / "a.bed", ARRAY % 3)
+    tifffile.imwrite(tmp_path / "a.tif", ARRAY.reshape(40, 20, 30) % 3, compression="zlib")
+    for name in ("a.bed", "a.tif"):
+        np.testing.assert_array_equal(read(opened(f"{web.url}/{name}")), ARRAY % 3)
+
+
+def test_a_glob_in_a_bucket_may_follow_an_equals_sign(s3, folder):
+    for number in (1, 2):
+        fsspec.filesystem("s3", **s3).put(str(folder / "a.npy"), f"stores/year=2020/part-{number}.npy")
+    assert opened("s3://stores/year=2020/part-?.npy", storage_options=s3).shape == (80, 600)
+
+
+@pytest.mark.parametrize(("version", "shape"), [(2, (23, 1)), (3, (23, 1)), (3, (1, 23))])
+def test_a_listing_in_parts_equals_a_whole_one(s3, monkeypatch, version, shape):
+    url = f"s3://stores/parts{version}{shape[0]}"
+    cells = np.arange(23.0).reshape(shape) % 12
+    zarr.create_array(url, data=cells, chunks=(1, 1), zarr_format=version, storage_options=s3)
+    whole = opened(url, storage_options=s3).fingerprint()
+    monkeypatch.setattr(census, "_PART_OBJECTS", 5)
+    source = opened(url, storage_options=s3)
+    assert "2 of the 23 chunks" in source.notices[0]
+    assert [source.fingerprint(), source.fingerprint()] == [whole, whole]

@@ -145,7 +145,8 @@ class TiffStore(Store):
                 handle = page.parent.filehandle
                 if page.parent is not self._tiff().file:
                     self._files.setdefault(handle.path, LocalFile(os.path.abspath(handle.path)))
-                if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > handle.size:
+                runs = zip(page.dataoffsets, page.databytecounts, strict=True)
+                if any(size and offset + size > handle.size for offset, size in runs):
                     raise self._file.truncated()
                 found += 1
                 tiles += len(page.databytecounts)

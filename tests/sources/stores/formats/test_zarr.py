@@ -12,8 +12,10 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 
 from emstream.errors import InputError
 from emstream.options import ReadOptions
-from emstream.sources.stores.formats.zarr import grids
+from emstream.sources.stores.folders import LocalFolder
+from emstream.sources.stores.formats.zarr import census, grids
 from emstream.sources.stores.opening import list_arrays
+from tests.processes import call
 from tests.sources.stores.reading import (
     DTYPES,
     assert_reads_match,
@@ -172,3 +174,34 @@ def test_an_open_array_follows_the_same_conventions(tmp_path, kind):
     assert source.layout.axes[1].labels[:].tolist() == list(range(6))
     assert source.fingerprint() == pickle.loads(pickle.dumps(source)).fingerprint()
     store.close()
+
+
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("shards", [(40, 4), (20, 4), (30, 4)])
+def test_unwritten_chunks_inside_shards_are_counted(tmp_path, shards, held):
+    array = zarr.create_array({} if held else tmp_path, shape=(40, 4), dtype="f8", chunks=(10, 4), shards=shards)
+    array[:10] = 1
+    assert "3 of the 4 chunks" in opened(array).notices[0]
+
+
+@pytest.mark.parametrize("count", [2, 10, 11, 101, 2345])
+@pytest.mark.parametrize("most", [0, 1, 12, 500])
+def test_the_parts_of_a_listing_hold_each_chunk_once(count, most):
+    numbers = [str(number) for number in range(count)]
+    parts = [
+        [digits] if is_whole else [number for number in numbers if number.startswith(digits)]
+        for digits, is_whole in census._by_first_digits(count, most)
+    ]
+    assert sorted(number for part in parts for number in part) == sorted(numbers)
+    assert max(map(len, parts)) <= max(1, most)
+
+
+def test_a_job_lists_a_large_array_twice(tmp_path, monkeypatch):
+    monkeypatch.setattr(census, "_PART_OBJECTS", 5)
+    zarr.create_array(tmp_path / "a.zarr", data=numbers((40, 4)), chunks=(2, 4))
+    (tmp_path / "job.toml").write_text('input = "a.zarr"\nn_components = 2\noutput = "model.h5"\n')
+    listings = []
+    files = LocalFolder._files
+    monkeypatch.setattr(LocalFolder, "_files", lambda self, key: listings.append(self.name) or files(self, key))
+    call("run", tmp_path / "job.toml")
+    assert listings.count(str(tmp_path / "a.zarr")) == 2
