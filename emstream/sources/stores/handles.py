@@ -47,14 +47,17 @@ def open_netcdf4(member: Any, options: ReadOptions) -> Source | None:
     """A variable, group or file of netCDF4's. None if its file may not hold what the object would give."""
     is_variable = hasattr(member, "shape")
     group = member.group() if is_variable else member
-    if not group.isopen():
+    root = group
+    while root.parent is not None:
+        root = root.parent
+    if not root.isopen():
         raise InputError("The netCDF4 file is closed. Keep it open, or give its path.")
     if is_variable and not (member.mask and member.scale):
         return None
     with suppress(RuntimeError):  # that it is open only for reading
-        group.sync()
+        root.sync()
     try:
-        opener = detect(group.filepath(), options) if os.path.isfile(group.filepath()) else None
+        opener = detect(root.filepath(), options) if os.path.isfile(root.filepath()) else None
         store = opener() if opener else None
     except EmstreamError:  # it is locked for writing
         return None

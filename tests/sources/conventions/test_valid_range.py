@@ -1,5 +1,7 @@
 """valid_range and its kin: which cells become gaps, and what is said about it."""
 
+import re
+
 import netCDF4
 import numpy as np
 import pytest
@@ -70,7 +72,7 @@ def test_the_notice_counts_the_cells_and_names_the_way_out(tmp_path):
     cells = np.random.default_rng(0).normal(1, 1, (50, 4))
     path = write(tmp_path, cells, {"valid_range": [-1.0, 100.0]})
     notices = call("fit", path, "-k", 1, "-o", tmp_path / "m.h5").err
-    assert f"{(cells < -1).sum()} cells" in notices
+    assert f"{(cells < -1).sum()} of the 200 cells" in notices
     assert "valid_range" in notices
     assert "--no-valid-range" in notices
     ignoring = opened(path, valid_range=False)
@@ -87,7 +89,8 @@ def test_a_slow_array_is_sampled(tmp_path, monkeypatch):
     monkeypatch.setattr(removed_cells, "_COUNTING_SECONDS", 1e-6)
     monkeypatch.setattr(removed_cells, "_TILE_BYTES", 64)
     (notice,) = opened(write(tmp_path, np.tile([-1.0, 1, 1, 1], (5000, 1)), {"valid_min": 0.0})).notices
-    assert "bout 5,000" in notice
+    removed, seen = map(int, re.findall(r"(\d+) of the (\d+) in a sample", notice)[0])
+    assert 4 * removed == seen < 20_000
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ from emstream.sources.stores.store import Dimension, Node, Store, Unreadable, ab
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_AS_DIMENSION = "_nc4_non_coord_"  # before the stored name of a variable that is not that dimension's coordinate
+_AXIS_IDS = "_Netcdf4Coordinates"
 _SEARCHED_MEMBERS = 64
 _REFERENCES = ("DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -69,6 +70,8 @@ class Hdf5Store(Store):
         dataset = self._root()[node.path]
         if node.text("CLASS") == "DIMENSION_SCALE" and len(node.shape or ()) == 1:
             return [Dimension(node.name)]
+        if node.text("CLASS") == "DIMENSION_SCALE" and np.shape(node.attrs.get(_AXIS_IDS)) == (dataset.ndim,):
+            return self._by_id(node)
         return [*map(self._dimension, dataset.dims), *(Dimension() for _ in dataset.dtype.shape)]
 
     def title(self, path: str) -> str:
@@ -179,13 +182,17 @@ class Hdf5Store(Store):
         links = (self._root().get("/".join(parts[: end + 1]), getlink=True) for end in range(len(parts)))
         return any(isinstance(link, h5py.ExternalLink) for link in links)
 
+    def _by_id(self, node: Node) -> list[Dimension]:
+        """A NetCDF variable that is named as its first dimension is that scale, and lists the others by number."""
+        group = self._root()[node.parent or "/"]
+        scales = {_attribute(member, "_Netcdf4Dimid"): member for member in group.values() if member is not None}
+        found = [scales.get(number) for number in node.attrs[_AXIS_IDS]]
+        return [Dimension() if scale is None else _of_scale(scale, "") for scale in found]
+
     def _dimension(self, axis: Any) -> Dimension:
         try:
             scale = axis[0] if len(axis) else None
-            if scale is None or scale.name is None:
-                return Dimension(axis.label)
-            bare = str(_attribute(scale, "NAME")).startswith(_BARE_DIMENSION)
-            return Dimension(axis.label or posixpath.basename(scale.name), None if bare else scale.name)
+            return Dimension(axis.label) if scale is None or scale.name is None else _of_scale(scale, axis.label)
         except EmstreamError:
             raise
         except LIBRARY_ERRORS:  # a dangling reference costs only the labels
@@ -226,6 +233,11 @@ class Hdf5Store(Store):
             Extent(self._byte_file(run.path), run.offset, run.size) for run in links.external_parts(dataset, title)
         ]
         return RawGrid(SplicedFile(title, [Extent(file, 0, 0), *parts]), 0, dataset.shape, dataset.dtype)
+
+
+def _of_scale(scale: h5py.Dataset, label: str) -> Dimension:
+    bare = str(_attribute(scale, "NAME")).startswith(_BARE_DIMENSION)
+    return Dimension(label or posixpath.basename(scale.name), None if bare else scale.name)
 
 
 def _with_rank(chunks: tuple[int, ...], rank: int) -> tuple[int, ...]:

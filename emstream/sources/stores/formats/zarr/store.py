@@ -127,8 +127,17 @@ class ZarrStore(Store):
         """A member's metadata, with its attributes inside it in either version."""
         for name in METADATA:
             if (metadata := self._json(path, name)) is not None:
-                return metadata if name == "zarr.json" else metadata | {"attributes": self._json(path, ".zattrs") or {}}
+                return metadata if name == "zarr.json" else metadata | {"attributes": self._attributes(path, name)}
         return None
+
+    def _attributes(self, path: str, kind: str) -> dict[str, Any]:
+        """Those of version 2. An array's say how to decode it, so only a group's may be passed over."""
+        try:
+            return self._json(path, ".zattrs") or {}
+        except (TypeError, ValueError):
+            if kind == ".zarray":
+                raise
+            return {}
 
     def _consolidated(self, group: str) -> list[str]:
         """Members as the root's consolidated metadata lists them, for servers that list nothing."""
