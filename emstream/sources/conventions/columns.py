@@ -6,7 +6,7 @@ from contextlib import suppress
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.sources.annotations import Annotation
-from emstream.sources.conventions.stored_vectors import Categories, Kept, find_vector
+from emstream.sources.conventions.stored_vectors import Categories, Kept, Nullable, find_vector
 from emstream.sources.layout import Axis
 from emstream.sources.stores.store import Store
 
@@ -20,7 +20,11 @@ def columns(store: Store, paths: dict[str, str], axis: Axis, kept: Array | None 
                 continue
             categories = values.names if isinstance(values, Categories) else None
             node = store.node(path)
-            attrs = {} if categories is None else {"ordered": bool(node and node.attrs.get("ordered"))}
+            attrs: dict[str, object] = (
+                {} if categories is None else {"ordered": bool(node and node.attrs.get("ordered"))}
+            )
+            if isinstance(values, Nullable) and node:
+                attrs = {"_encoding": node.text("encoding-type")}
             values = values if kept is None else Kept(values, kept)
             yield Annotation(name, (axis.name,), (axis.size,), values, attrs, "column", categories=categories)
 

@@ -199,7 +199,7 @@ def test_the_parts_of_a_listing_hold_each_chunk_once(count, most):
 def test_a_job_lists_a_large_array_twice(tmp_path, monkeypatch):
     monkeypatch.setattr(census, "_PART_OBJECTS", 5)
     zarr.create_array(tmp_path / "a.zarr", data=numbers((40, 4)), chunks=(2, 4))
-    (tmp_path / "job.toml").write_text('input = "a.zarr"\nn_components = 2\noutput = "model.h5"\n')
+    (tmp_path / "job.toml").write_text('data = "a.zarr"\nk = 2\n[outputs]\nmodel = "m.h5"\nscores = "s.h5"\n')
     listings = []
     files = LocalFolder._files
     monkeypatch.setattr(LocalFolder, "_files", lambda self, key: listings.append(self.name) or files(self, key))
