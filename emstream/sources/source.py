@@ -92,6 +92,11 @@ class Source(ABC):
         """Those columns of every row as features by samples, if they lie that way; None if not."""
         return None
 
+    def chunk_at(self, row: int) -> slice:
+        """The rows that are decoded along with this one. It is a hint, which no result depends on."""
+        start = row - row % self.storage.row_chunk
+        return slice(start, min(start + self.storage.row_chunk, self.shape[0]))
+
     def locate(self, rows: slice) -> Any:
         """The `Extent` of a local file in which those whole rows lie just as `read` gives them, or else None."""
         return None
@@ -135,6 +140,10 @@ class SourceView(Source):
 
     def fingerprint(self) -> str:
         return fingerprint_of(self.viewed)
+
+    def chunk_at(self, row: int) -> slice:
+        same_rows = (self.shape[0], self.storage.row_chunk) == (self.viewed.shape[0], self.viewed.storage.row_chunk)
+        return self.viewed.chunk_at(row) if same_rows else super().chunk_at(row)
 
     def companion(self, name: str) -> Vector | None:
         return self.viewed.companion(name)

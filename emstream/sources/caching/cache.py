@@ -1,10 +1,9 @@
 """One process's shelves, and how much of its disk they may take."""
 
 import threading
+import weakref
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from emstream.arrays import Matrix, is_sparse
 from emstream.errors import EmstreamError
@@ -55,13 +54,14 @@ class Cache:
     def __init__(self, policy: Policy, on_worker: bool = False) -> None:
         self.policy = policy
         self.on_worker = on_worker
-        self.shelves: dict[str, Shelf] = {}  # by the kind of read
+        self._shelves: dict[str, Shelf] = {}  # by the kind of read
         self.used = 0
         self.is_filling = True
         self.failure: str | None = None
-        self._waits = policy.awaits_gap
+        self.awaits_gap = policy.awaits_gap
         self._room: Room | None = None
         self._lock = threading.Lock()
+        self._fetches: weakref.WeakValueDictionary[tuple[str, int], threading.Lock] = weakref.WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self.policy, True)
@@ -72,15 +72,23 @@ class Cache:
         self._room = self._room or self.policy.room()
         return self._room
 
-    def expect_more_passes(self) -> None:
-        """Keep blocks from now on, with gaps or without."""
-        self._waits = False
+    def missing(self, name: str, span: slice) -> list[slice]:
+        """The parts of a span that are not on the shelf of that name."""
+        shelf = self._shelves.get(name)
+        return [span] if shelf is None else shelf.missing(span)
+
+    def holding(self, name: str, span: slice) -> Shelf | None:
+        """The shelf of that name, if all of the span is on it."""
+        shelf = self._shelves.get(name)
+        return None if shelf is None or shelf.missing(span) else shelf
+
+    def fetching(self, name: str, span: slice) -> "threading.Lock":
+        """Held while a span is fetched, so that a second thread waits for it and does not fetch it too."""
+        with self._lock:
+            return self._fetches.setdefault((name, span.start), threading.Lock())
 
     def keep(self, name: str, kind: type[Shelf], span: slice, cells: Matrix) -> None:
         """Put a span on the shelf of that name, if there is room."""
-        if self._waits and not _has_gap(cells):
-            return
-        self._waits = False
         try:
             if (shelf := self._reserve(name, kind, cells)) is not None:
                 shelf.put(span, cells)
@@ -96,7 +104,7 @@ class Cache:
         """Drop every block, and keep no more."""
         with self._lock:
             self.is_filling = False
-            self.shelves = {}
+            self._shelves = {}
 
     def _reserve(self, name: str, kind: type[Shelf], cells: Matrix) -> Shelf | None:
         size = bytes_of(cells.shape, cells.dtype, cells.nnz if is_sparse(cells) else None)
@@ -106,13 +114,8 @@ class Cache:
                 self.is_filling = False
                 return None
             self.used += size
-            if name not in self.shelves:
+            if name not in self._shelves:
                 file = TemporaryFile(room.folder)
                 file.descriptor()  # opened now, it stays readable even if a cleaner removes it
-                self.shelves[name] = kind(file, cells)
-            return self.shelves[name]
-
-
-def _has_gap(cells: Matrix) -> bool:
-    values = cells.data if is_sparse(cells) else cells
-    return values.dtype.kind == "f" and bool(np.isnan(values.max(initial=0)))
+                self._shelves[name] = kind(file, cells)
+            return self._shelves[name]

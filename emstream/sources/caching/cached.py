@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from emstream.arrays import Array, Matrix, Scratch, is_sparse, padded
 from emstream.errors import EmstreamError
 from emstream.sources.caching.cache import Cache
@@ -25,10 +27,7 @@ class CachedSource(SourceView):
     def read(self, rows: slice, columns: slice, scratch: Scratch) -> Matrix:
         n, p = self.shape
         if columns == slice(0, p) and rows.start < rows.stop:
-            # A sample decodes whole chunks for a few rows of each. Keeping them all spares the first pass those.
-            chunk = self.storage.row_chunk
-            chunks = slice(rows.start - rows.start % chunk, min(padded(rows.stop, chunk), n))
-            return self._through(_ROWS, rows, partial(self._fetch_rows, scratch=scratch), scratch, chunks)
+            return self._through(_ROWS, rows, partial(self._fetch_rows, scratch=scratch), scratch)
         if rows == slice(0, n) and columns.start < columns.stop:
             if not self.storage.sparse:
                 return self._through(_STRIPS, columns, partial(self._fetch_strip, scratch=scratch), scratch)
@@ -46,12 +45,11 @@ class CachedSource(SourceView):
         return calls
 
     def locate(self, rows: slice) -> Extent | None:
-        shelf = self.cache.shelves.get(_ROWS)
-        return shelf.extent(rows) if isinstance(shelf, RowShelf) and not shelf.missing(rows) else None
+        shelf = self.cache.holding(_ROWS, rows)
+        return shelf.extent(rows) if isinstance(shelf, RowShelf) else None
 
     def prefetch(self, rows: slice) -> None:
-        shelf = self.cache.shelves.get(_ROWS)
-        for part in shelf.missing(rows) if shelf else [rows]:
+        for part in self.cache.missing(_ROWS, rows):
             self.viewed.prefetch(part)
 
     def close(self) -> None:
@@ -60,37 +58,53 @@ class CachedSource(SourceView):
         if self.cache.on_worker:
             self.cache.discard()
 
-    def _through(
-        self, name: str, span: slice, fetch: Callable[[slice], Matrix], scratch: Scratch, wider: slice | None = None
-    ) -> Matrix:
-        """The span, of which only the parts that are not on the shelf are fetched: all of `wider`, if none is."""
-        cache, wider = self.cache, wider or span
-        shelf = cache.shelves.get(name)
-        missing = shelf.missing(wider) if shelf else [wider]
-        for part in missing if cache.is_filling else ():
-            if (cells := fetch(part)) is None:
-                return None
-            cache.keep(name, _shelf_for(name, cells), part, cells)
-            if part == wider:
-                return cells if wider == span else cells[span.start - wider.start : span.stop - wider.start]
-        if shelf is not None and not shelf.missing(span):
+    def _through(self, name: str, span: slice, fetch: Callable[[slice], Matrix], scratch: Scratch) -> Matrix:
+        """The span, of which only what is not on the shelf of that name is fetched."""
+        cache = self.cache
+        if cache.awaits_gap:
+            if (cells := fetch(span)) is not None and _has_gap(cells):
+                cache.awaits_gap = False
+                cache.keep(name, _shelf_for(name, cells), span, cells)
+            return cells
+        if cache.is_filling and cache.missing(name, span):
+            for whole in self._in_whole_chunks(span) if name == _ROWS else [span]:
+                with cache.fetching(name, whole):
+                    for part in cache.missing(name, whole):
+                        if (cells := fetch(part)) is None:
+                            return None
+                        cache.keep(name, _shelf_for(name, cells), part, cells)
+                        if part.start <= span.start and span.stop <= part.stop:
+                            return cells if part == span else cells[span.start - part.start : span.stop - part.start]
+        if (shelf := cache.holding(name, span)) is not None:
             try:
                 return shelf.get(span, scratch)
             except EmstreamError as error:
                 cache.give_up(error)
         return fetch(span)
 
+    def _in_whole_chunks(self, rows: slice) -> list[slice]:
+        """Spans that cover the rows and cut through no chunk, none taller than a read that the plan allows.
+
+        A sample takes a few rows of each chunk that it decodes, and a slab straddles the chunks of joined files.
+        """
+        first, last = self.chunk_at(rows.start), self.chunk_at(rows.stop - 1)
+        spans = [first] if first == last else [first, slice(first.stop, last.start), last]
+        tallest = padded(rows.stop - rows.start, self.storage.row_chunk)
+        if rows == slice(first.start, last.stop) or any(span.stop - span.start > tallest for span in spans):
+            return [rows]
+        return [span for span in spans if span.start < span.stop]
+
     def _fetch_rows(self, rows: slice, scratch: Scratch) -> Matrix:
         """From the store, unless passes over columns have read it all."""
-        columns, strips = slice(0, self.shape[1]), self.cache.shelves.get(_STRIPS)
-        if isinstance(strips, StripShelf) and not strips.missing(columns):
+        columns = slice(0, self.shape[1])
+        if isinstance(strips := self.cache.holding(_STRIPS, columns), StripShelf):
             return strips.get(columns, scratch, rows)
         return self.viewed.read(rows, columns, scratch)
 
     def _fetch_strip(self, columns: slice, scratch: Scratch) -> Matrix:
         """From the store, unless passes over rows have read it all and it does not lie by feature anyway."""
-        rows, shelf = slice(0, self.shape[0]), self.cache.shelves.get(_ROWS)
-        if isinstance(shelf, RowShelf) and not shelf.missing(rows) and not self.storage.by_feature:
+        rows = slice(0, self.shape[0])
+        if isinstance(shelf := self.cache.holding(_ROWS, rows), RowShelf) and not self.storage.by_feature:
             return shelf.get(rows, scratch, columns)
         return self.viewed.read(rows, columns, scratch)
 
@@ -99,3 +113,8 @@ def _shelf_for(name: str, cells: Matrix) -> type[Shelf]:
     if name == _STRIPS:
         return StripShelf
     return SparseShelf if is_sparse(cells) else RowShelf
+
+
+def _has_gap(cells: Matrix) -> bool:
+    values = cells.data if is_sparse(cells) else cells
+    return values.dtype.kind == "f" and bool(np.isnan(values.max(initial=0)))

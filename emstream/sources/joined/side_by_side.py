@@ -110,6 +110,10 @@ class SideBySide(Source):
             blocks.append(packed.copy())
         return np.concatenate(blocks)
 
+    def chunk_at(self, row: int) -> slice:
+        tallest = max(self.parts, key=lambda part: part.storage.row_chunk)
+        return tallest.chunk_at(row) if tallest.storage.row_chunk == self.storage.row_chunk else super().chunk_at(row)
+
     def prefetch(self, rows: slice) -> None:
         for part in self.parts:
             part.prefetch(rows)

@@ -127,6 +127,11 @@ class JoinedSource(Source):
         each = self._parts.each(lambda source: source.metadata())
         return replace(each[0], annotations=joined_annotations(self._parts, each, self._layout))
 
+    def chunk_at(self, row: int) -> slice:
+        index, inside = next(pieces(self._starts, slice(row, row + 1)))
+        chunk = self._parts.sources[index].chunk_at(inside.start)
+        return slice(self._starts[index] + chunk.start, self._starts[index] + chunk.stop)
+
     def locate(self, rows: slice) -> Any:
         (index, inside), *others = pieces(self._starts, rows)
         if others or self._parts.sources[index].dtype != self.dtype or len(self._parts.sources) > OPEN_PARTS:

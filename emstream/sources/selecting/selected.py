@@ -1,5 +1,6 @@
 """A source with part of each axis, and the labels and companions that go with that part."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +58,7 @@ class SelectedSource(SourceView):
         by_feature = viewed.storage.by_feature and len(self._stored_shape) == 2 and keeps_roles
         has_grid = viewed.grid_in_own_order() is not None
         self._cells = self._from_grid() if has_grid and not by_feature else self._from_matrix()
+        self._ascending_rows = _if_ascending(self._flat(selection.sample_axes)) if keeps_roles else None
         self.shape = self._cells.shape
         self.storage = self._cells.storage
         self.depth = max(self.depth, self._cells.depth + 1)
@@ -121,6 +123,13 @@ class SelectedSource(SourceView):
         packed = self.viewed.packed_calls(span, scratch) if span.stop - span.start <= 4 * len(wanted) else None
         return None if packed is None else packed[wanted - span.start]
 
+    def chunk_at(self, row: int) -> slice:
+        rows = self._ascending_rows
+        if rows is None:
+            return super().chunk_at(row)
+        stored = self.viewed.chunk_at(int(rows[row]))
+        return slice(bisect_left(rows, stored.start), bisect_left(rows, stored.stop))
+
     def prefetch(self, rows: slice) -> None:
         self._cells.prefetch(rows)
 
@@ -144,6 +153,11 @@ class SelectedSource(SourceView):
     def _flat(self, axes: tuple[int, ...]) -> Positions:
         shape = [self._stored_shape[axis] for axis in axes]
         return flat_positions(shape, [self._selection.positions[axis] for axis in axes])
+
+
+def _if_ascending(positions: Positions) -> Positions | None:
+    ascends = positions.step > 0 if isinstance(positions, range) else (np.diff(positions) > 0).all()
+    return positions if ascends else None
 
 
 def _lies_along(vector: Vector, origin: Origin) -> bool:

@@ -45,7 +45,7 @@ class Copies:
             self.cached[source] = CachedSource(source, Cache(policy))
             _announce(self.cached[source], executor, context)
         if source in self.cached and not one_pass:
-            self.cached[source].cache.expect_more_passes()
+            self.cached[source].cache.awaits_gap = False
         return self.cached.get(source, source)
 
     def for_one_pass(self, source: Source, executor: Executor, context: Context) -> Source:

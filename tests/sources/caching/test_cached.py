@@ -47,22 +47,22 @@ def test_any_reads_in_any_order_with_any_room(stores, tmp_path, name, data):
 
 
 @pytest.mark.parametrize("name", ["dense", "csr"])
-def test_threads_fill_it_at_once_and_then_need_no_store(stores, tmp_path, name):
+def test_threads_fill_it_at_once_and_then_need_no_store(stores, tmp_path, monkeypatch, name):
     source = cached(stores[name], tmp_path)
     with ThreadPoolExecutor(4) as pool:
         parts = list(pool.map(lambda start: read(source, slice(start, start + 3)), range(0, 60, 3)))
     np.testing.assert_array_equal(np.vstack(parts), CELLS)
-    source.viewed = None
+    monkeypatch.setattr(source.viewed, "read", None)
     np.testing.assert_array_equal(read(source), CELLS)
 
 
 @pytest.mark.parametrize("by_columns", [False, True])
-def test_rows_and_columns_serve_each_other(stores, tmp_path, by_columns):
+def test_rows_and_columns_serve_each_other(stores, tmp_path, monkeypatch, by_columns):
     source = cached(stores["dense"], tmp_path)
     ways = [[(slice(0, 35), COLUMNS), (slice(35, 60), COLUMNS)], [(ROWS, slice(0, 18)), (ROWS, slice(18, 40))]]
     for box in ways[by_columns]:
         read(source, *box)
-    source.viewed = None
+    monkeypatch.setattr(source.viewed, "read", None)
     for box in ways[not by_columns]:
         np.testing.assert_array_equal(read(source, *box), CELLS[box])
 
