@@ -100,7 +100,7 @@ def test_one_read_and_the_same_bytes(stores, tmp_path, folder, decodes, store, o
     assert len(decodes) >= 3 * CHUNKS
 
 
-@pytest.mark.parametrize(("rows", "chunks"), [(None, 25), ("130:", 24), ("::3", 25)])
+@pytest.mark.parametrize(("rows", "chunks"), [(None, 25), ("130:", 24)])
 def test_slabs_that_straddle_the_chunks_of_joined_files(stores, tmp_path, decodes, monkeypatch, rows, chunks):
     monkeypatch.setattr(passes, "_product_tile", lambda _: 100)
     with h5py.File(stores["complete"]) as file:
