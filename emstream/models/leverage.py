@@ -4,7 +4,7 @@ The leverage of a gap is the variance of its fitted value, in units of the noise
 its feature's normal equations. At a leverage of 1, errors in the parameters double the variance of the gap's filling.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from emstream.models import packed
 from emstream.models.moments import divide
 from emstream.models.sufficient_statistics import SufficientStatistics
 
-_MOST_ON_AVERAGE = 0.13  # over all gaps; beyond it, intervals that leave out the parameters are too narrow
+_MOST_ON_AVERAGE = 0.065  # over all gaps; beyond it, a prior fills real data better by several per cent
+_HIDDEN_IF_SLOW = 3.0  # G counts the scores as known. A slow EM shows that they are not, and that leverages are higher
 _FEW_GAPS = 0.05  # a smaller share of the cells matters so much less
 _MOST_IN_A_FEATURE = 0.5  # summed over its gaps, for each row of the data
 _RIDGE_ROWS = 1e-6  # makes a singular G a matter of huge leverage
@@ -57,6 +58,7 @@ class Leverage:
         return order[typical[order] > _MOST_ON_AVERAGE]
 
 
-def needs_prior(sums: SufficientStatistics) -> bool:
+def needs_prior(sums: SufficientStatistics, slow: bool = False) -> bool:
     """The rule by which `auto` chooses `bayes`."""
-    return Leverage.of(sums).too_high
+    leverage = Leverage.of(sums)
+    return replace(leverage, summed=leverage.summed * _HIDDEN_IF_SLOW).too_high if slow else leverage.too_high

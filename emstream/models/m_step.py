@@ -95,7 +95,7 @@ class Regression:
 def m_step(
     current: Gaussians, sums: SufficientStatistics, constraints: Constraints, filled: bool = False
 ) -> Regression:
-    """With `filled`, gaps hold their reconstructions and every feature shares one matrix (Roweis 1998, section 4)."""
+    """With `filled`, gaps hold their reconstructions and every feature shares one matrix (Roweis 1998, section 3.2)."""
     clusters, k, p = current.shape
     coefficients = current.coefficients
     errors, counts = np.empty((2, clusters, p))

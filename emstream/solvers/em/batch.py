@@ -40,6 +40,7 @@ _UNMIXED_MARGIN = 1e-3  # without a history to extrapolate, a step must be this 
 _MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
 _BOUND_RISE = 500.0  # times the tolerance: what the bound may still gain in a step, for each uncertain parameter
 _SPARE_RESIDUAL = 3e-3  # below it, the spare directions have settled too
+_SLOW_PASSES, _SLOW_RESIDUAL = 15, 1e-3  # a fit that has so far to go after so many steps is slow
 _LIKELY_LAST = 3.0  # times the tolerance
 _SETUP_PASSES = 8  # the most that come before the first E-step
 
@@ -131,7 +132,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         # The trial is the best so far. It is the answer if neither it nor its objective has far to go.
         spare = self.spare and self.spare.measured(self.scaling, self.trial, sums)
         bold, mixer = self._bold_step(problem, plain, spare)
-        residual = max(self._residual(plain), self._residual(bold))
+        residual = self._residual(plain, bold)
         tol = problem.options.tol
         settled = residual <= tol and rise <= self._slight_rise(tol, measured.objective) + rounding
         converged = residual <= tol * _UNMIXED_MARGIN or (settled and bool(mixer.step_changes))
@@ -161,7 +162,15 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
     def _wants_prior(self, problem: Problem, sums: SufficientStatistics) -> bool:
         if self.scaling.complete or not problem.constraints(self.scaling).free(self.trial.shape[1]):
             return False
-        return problem.options.missing == "bayes" or (problem.options.missing == "auto" and needs_prior(sums))
+        if problem.options.missing != "auto":
+            return problem.options.missing == "bayes"
+        return needs_prior(sums, self._is_slow(problem))
+
+    def _is_slow(self, problem: Problem) -> bool:
+        """Mixtures and plain steps are slow for reasons of their own."""
+        if problem.mixture or problem.solver == "em" or self.best is None:
+            return False
+        return self.passes >= _SLOW_PASSES and self.best.residual > _SLOW_RESIDUAL
 
     def _overfitted(self, problem: Problem, sums: SufficientStatistics) -> Array | None:
         if problem.options.missing not in ("likelihood", "least-squares") or self.scaling.complete:
@@ -191,9 +200,16 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         bold = mixer.extrapolate(target, spare and spare.lengthening(self.scaling, self.trial))
         return replace(bold, noise=np.maximum(bold.noise, constraints.noise_floor)), mixer
 
-    def _residual(self, step: Gaussians) -> float:
-        relative = distance(self.trial, step)
-        return relative if step.covariance is None else min(relative, _MOVEMENT * movement(self.trial, step))
+    def _residual(self, plain: Gaussians, bold: Gaussians) -> float:
+        """The variational posterior is too narrow by the very factor by which EM's step is too short.
+
+        So the product of the two steps, and not the square of the bold one, is in units of the true posterior variance.
+        """
+        relative = max(distance(self.trial, plain), distance(self.trial, bold))
+        if plain.covariance is None:
+            return relative
+        short, whole = movement(self.trial, plain), movement(self.trial, bold)
+        return min(relative, _MOVEMENT * math.sqrt(short * max(short, whole)))
 
     def _slight_rise(self, tol: float, objective: float) -> float:
         slight = tol * max(abs(objective), 1.0)
