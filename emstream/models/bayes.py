@@ -22,6 +22,7 @@ from emstream.models.m_step import ERROR_RESOLUTION, Constraints, Regression
 from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
+MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
 _ROUNDS = 3  # of the features and their prior in turn, for one pass's statistics
 _RIDGE = 1e-12  # of the prior's variances, so that it can be inverted when a component has vanished
 _NOISE_CELLS = 6.0  # what the common noise level counts for, beside a feature's own cells

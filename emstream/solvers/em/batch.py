@@ -18,7 +18,7 @@ from emstream.engine.driver import Stage
 from emstream.engine.passes import Pass
 from emstream.engine.records import Record
 from emstream.errors import RunError
-from emstream.models.bayes import bayes_step, movement, penalty
+from emstream.models.bayes import MOVEMENT, bayes_step, movement, penalty
 from emstream.models.gaussians import Gaussians
 from emstream.models.leverage import Leverage, needs_prior
 from emstream.models.m_step import hasten_noise, m_step
@@ -37,7 +37,6 @@ from emstream.solvers.warm_start import given_start
 
 _ROUNDING = {4: 2.0**-24, 8: 2.0**-46}  # of the terms that cancel in a log-likelihood, by the products' item size
 _UNMIXED_MARGIN = 1e-3  # without a history to extrapolate, a step must be this much shorter than the tolerance
-_MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
 _BOUND_RISE = 500.0  # times the tolerance: what the bound may still gain in a step, for each uncertain parameter
 _SPARE_RESIDUAL = 3e-3  # below it, the spare directions have settled too
 _SLOW_PASSES, _SLOW_RESIDUAL = 15, 1e-3  # a fit that has so far to go after so many steps is slow
@@ -209,7 +208,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         if plain.covariance is None:
             return relative
         short, whole = movement(self.trial, plain), movement(self.trial, bold)
-        return min(relative, _MOVEMENT * math.sqrt(short * max(short, whole)))
+        return min(relative, MOVEMENT * math.sqrt(short * max(short, whole)))
 
     def _slight_rise(self, tol: float, objective: float) -> float:
         slight = tol * max(abs(objective), 1.0)

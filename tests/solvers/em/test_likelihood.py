@@ -33,7 +33,7 @@ def gappy():
 @pytest.mark.parametrize("options", [{}, {"standardize": True, "feature_weight": np.linspace(1, 2, 9)}])
 @pytest.mark.parametrize("k", [2, 9])
 def test_likelihoods_and_imputations_are_dense_conditioning(gappy, kind, options, k):
-    model = fitted(gappy, k, model=kind, **options)
+    model = fitted(gappy, k, model=kind, missing="likelihood", **options)
     mean, covariance = gaussian_of(model)
     expected = log_densities(gappy, mean, covariance)
     np.testing.assert_allclose(apply.score(model, gappy, HERE)["log_likelihood"], expected, rtol=1e-8, atol=1e-9)
