@@ -172,7 +172,7 @@ class VcfZarr(Genotypes):
             if vector is None or name != "variant_id":
                 return None if vector is None else vector[:]
             pieces = (vector[start : start + VARIANTS_AT_ONCE] for start in range(0, len(vector), VARIANTS_AT_ONCE))
-            return np.concatenate([abridged(as_text(piece).tolist(), "id") for piece in pieces] or [np.empty(0, str)])
+            return np.concatenate([abridged(piece, "id") for piece in pieces] or [np.empty(0, str)])
         except InputError:  # labels that cannot be read do not make the numbers wrong
             return None
 

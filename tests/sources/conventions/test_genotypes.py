@@ -95,7 +95,7 @@ def test_long_alleles_are_abridged_alike_in_both_formats(tmp_path):
     found = [coordinates(opened(tmp_path / name))["allele_1"] for name in ("a.bed", "a.vcz")]
     assert found[0] == found[1]
     assert len(set(found[0])) == 3
-    assert [len(each) for each in found[0]] == [24, 24, 1]
+    assert [len(each) for each in found[0]] == [12, 12, 1]
 
 
 @pytest.mark.parametrize(

@@ -49,11 +49,12 @@ def test_the_pages_of_a_stack_are_its_samples(tmp_path, layout):
     source.close()
 
 
+@pytest.mark.parametrize("film", [FILM, np.tile(FILM, (2, 1, 1)), FILM[:, None]], ids=lambda film: str(film.shape))
 @pytest.mark.parametrize("layout", [{}, {"metadata": None}, {"compression": "zlib"}], ids=str)
-def test_frames_that_were_appended_one_at_a_time_are_one_film(tmp_path, layout):
-    for frame in FILM:
+def test_frames_that_were_appended_one_at_a_time_are_one_film(tmp_path, layout, film):
+    for frame in film:
         tifffile.imwrite(tmp_path / "film.tif", frame, append=True, **layout)
-    assert_equal(read(opened(tmp_path / "film.tif")), flattened(FILM))
+    assert_equal(read(opened(tmp_path / "film.tif")), flattened(film))
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])

@@ -180,7 +180,10 @@ def _tidied(column: Array, name: str) -> Array:
     """Text no wider than it needs to be."""
     if column.dtype.kind != "U":
         return column
-    return abridged([text.replace(_HASH, "#") for text in column.tolist()], name)
+    narrow = abridged(column, name)
+    letters = narrow.view(np.uint32)
+    letters[letters == ord(_HASH)] = ord("#")
+    return narrow
 
 
 def _bad_table(name: str, error: Any) -> InputError:

@@ -96,6 +96,9 @@ class TiffStore(Store):
                 if self._alone and file.is_ome and _names_other_files(file):
                     file.close()
                     file = self._tiff_file(is_ome=False)
+                elif _was_written_by_page(file):
+                    file.close()
+                    file = self._tiff_file(is_shaped=False)
                 series = _all_series(file)
                 if complaints:  # tifffile would go on with the pages that it found
                     raise ValueError(complaints[0])
@@ -204,15 +207,10 @@ class PagesGrid(Grid):
 
 
 def _all_series(file: tifffile.TiffFile) -> list[_Series]:
-    """Like images that were appended one at a time make one film, and a lone image is a film of one frame."""
+    """A lone image is a film of one frame."""
     found = file.series
     if not found:
         raise ValueError("it holds no image")
-    first = found[0]
-    single_pages = all(each.size == each.keyframe.size for each in found)
-    alike = all((each.shape, each.dtype) == (first.shape, first.dtype) for each in found)
-    if single_pages and alike and len(found) > 1 and not file.is_ome:
-        return [_Series((len(found), *first.shape), f"I{first.axes}", [each.keyframe for each in found], None)]
     series = []
     channels = _channel_names(file)
     for each, names in zip(found, channels if len(channels) == len(found) else [()] * len(found), strict=True):
@@ -246,6 +244,14 @@ def _page_box(shape: tuple[int, ...], cells: int) -> tuple[int, ...]:
 
 def _compression_name(page: Any) -> str:
     return str(getattr(page.compression, "name", page.compression)).lower().removeprefix("adobe_")
+
+
+def _was_written_by_page(file: tifffile.TiffFile) -> bool:
+    """tifffile would make a series of each such page, in time that grows with the square of their number."""
+    page = file.pages.first
+    stated = re.search(r"shape\W+([\d, ]+)", page.shaped_description or "")
+    cells = math.prod(map(int, re.findall(r"\d+", stated[1]))) if stated else None
+    return bool(cells == page.size and file.pages.is_multipage)
 
 
 def _names_other_files(file: tifffile.TiffFile) -> bool:
