@@ -23,6 +23,7 @@ from emstream.models.model import Model
 from emstream.models.notices import convergence_message, heywood_message
 from emstream.options import FitOptions, ModelKind, ReadOptions, Resources, options_in
 from emstream.outputs.publishing.target import Location
+from emstream.preparation.regression import covariates_in
 from emstream.sources.remote import is_url
 from emstream.workflows.check import Check, check
 from emstream.workflows.fit import fit
@@ -42,6 +43,7 @@ class Estimator(Parameters, Fitted):
     _kind: ClassVar[ModelKind]
     _inputs = ()  # paths that no output may replace
     _model_file = None  # the one it was loaded from, which only `save` may replace
+    _fitted_covariates = None  # `regress_out` as it was for the latest rows
 
     if TYPE_CHECKING:  # `with_options` adds a field for each option
 
@@ -86,6 +88,8 @@ class Estimator(Parameters, Fitted):
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, check_input: bool = True) -> Self:
         """Folds a batch of any size into the model so far. The result is approximate.
 
+        The preparation learns from the first batch alone. Set `regress_out` to each batch's own covariates.
+
         Parameters
         ----------
         {X}
@@ -110,6 +114,7 @@ class Estimator(Parameters, Fitted):
             queue = self._queue(given)
             queue.add(given.source, given.nearby, sample_weight)
         self._state = queue
+        vars(self)["_fitted_covariates"] = self.regress_out
         return self
 
     @documented
@@ -138,6 +143,7 @@ class Estimator(Parameters, Fitted):
         """
         notices: list[str] = []
         with self._reading(X, notices) as given:
+            self._require_new_covariates()
             model = update(self.model_, given.source, given.nearby, None, sample_weight, self._labels(y))
             return self._adopt(model, notices, given)
 
@@ -269,10 +275,23 @@ class Estimator(Parameters, Fitted):
                 f"n_components has changed from {queue.stream.options.k} to {self.n_components} since the first fit. "
                 "Set it back, or call fit to start again."
             )
+        if queue.stream.model is not None and queue.stream.model.preprocessing.needs_samples:
+            self._require_new_covariates()
+            queue.stream.model = self._with_own_covariates(queue.stream.model)
         return queue
+
+    def _require_new_covariates(self) -> None:
+        """Those of the last rows would pass for those of as many new ones."""
+        are_values = not all(isinstance(each, str | os.PathLike) for each in covariates_in(self.regress_out))
+        if are_values and self.regress_out is self._fitted_covariates:
+            raise InputError(
+                "regress_out still holds the covariates of the rows that were fitted last. "
+                "Give those of the new rows first, as a new array: set_params(regress_out=...)."
+            )
 
     def _adopt(self, model: Model, notices: list[str], given: Input | None = None) -> Self:
         self._state, self._reading_notices = model, tuple(notices)
+        vars(self)["_fitted_covariates"] = self.regress_out
         paths = () if given is None else given.source.paths
         vars(self)["_inputs"] = tuple(path for path in paths if not is_url(path))  # a URL may hold credentials
         if model.report.heywood:

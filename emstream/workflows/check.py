@@ -6,12 +6,12 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import named
-from emstream.workflows.fit import pose_problem
 from emstream.workflows.shared.companions import gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.earlier_fit import options_of
 from emstream.workflows.shared.measure import measure
 from emstream.workflows.shared.provenance import GIVEN_IN_MEMORY, saved_option
+from emstream.workflows.shared.posing import pose_problem
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 
 

@@ -13,13 +13,14 @@ from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
 from emstream.options import FitOptions, named
 from emstream.text import counted
-from emstream.workflows.fit import fitting, pose_problem
+from emstream.workflows.fit import fitting
 from emstream.workflows.holding_out.cells import cells_to_hide, with_cells_hidden
 from emstream.workflows.holding_out.filling import Filling, fill_hidden
 from emstream.workflows.holding_out.rows import Split
 from emstream.workflows.shared.companions import Inputs, gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.measure import Measurement, complete_log_likelihood, measure
+from emstream.workflows.shared.posing import pose_problem
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 
 _CLOSE = 1.0  # a larger difference in log-likelihood per row says little about its variance

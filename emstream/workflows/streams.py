@@ -12,23 +12,29 @@ from emstream.engine.dataset import Tile
 from emstream.engine.events import ignore
 from emstream.errors import InputError
 from emstream.models.model import Model
-from emstream.options import FitOptions, Resources
+from emstream.options import FitOptions, Resources, named
+from emstream.preparation.regression import covariates_in
 from emstream.sources.opening import open_source
 from emstream.sources.source import Source
+from emstream.text import counted
 from emstream.workflows.fit import fitting
 from emstream.workflows.shared.companions import gather
 from emstream.workflows.shared.context import Context
-from emstream.workflows.shared.earlier_fit import continuing
+from emstream.workflows.shared.earlier_fit import continuing, require_continuable
 from emstream.workflows.shared.reading import opened
 
 _WARM_UP_ROWS = 8  # for each mean and axis in the model
+_LEARNING_ROWS = 16  # the fewest from which the preparation may learn
 _QUEUED_ROWS = 256  # at most; and
 _QUEUED_CELLS = 2**21
 
 
 @dataclass(eq=False)
 class Stream:
-    """An online fit that takes batches of any size. The first few rows are kept and refitted, as a start needs some."""
+    """An online fit that takes batches of any size. The first few rows are kept and refitted, as a start needs some.
+
+    Rows that are kept lose their labels. So a preparation that has to learn does so from the first batch alone.
+    """
 
     options: FitOptions
     model: Model | None = None
@@ -38,8 +44,12 @@ class Stream:
         with opened(batch, context, self.model) as source:
             options, earlier = self.options_with(sample_weight), self.model
             context = replace(context, resources=replace(context.resources, checkpoint=None))
-            rows = sum(map(len, self._held)) + source.shape[0]
-            if (earlier is None or self._held) and rows <= self._warm_up(source):
+            if earlier is None:
+                may_hold = not _learns_from(source, options, context)
+            else:
+                require_continuable(earlier)
+                may_hold = bool(self._held)
+            if may_hold and sum(map(len, self._held)) + source.shape[0] <= self._warm_up(source):
                 held = [*self._held, _in_memory(source, options, context)]
                 model = _fitted(*(_joined(held, options) if self._held else (source, options)), context, None)
             else:
@@ -78,9 +88,10 @@ class Queue:
     def add(self, batch: object, context: Context, sample_weight: Any = None) -> None:
         with opened(batch, context, self.stream.model) as source:
             enough = min(_QUEUED_ROWS, _QUEUED_CELLS // source.shape[1])
-            waits = self.stream.model is not None and source.shape[0] < enough
+            model = self.stream.model
+            waits = model is not None and not model.preprocessing.needs_samples and source.shape[0] < enough
             if waits:
-                self._waiting.append(_in_memory(source, self.stream.options_with(sample_weight), context))
+                self._waiting.append(_in_memory(source, self.stream.options_with(sample_weight), context, model))
                 self._resources = Resources(memory=context.resources.memory, threads=context.resources.threads)
             self._preview = None
             if self._waiting and (not waits or sum(map(len, self._waiting)) >= enough):
@@ -101,13 +112,29 @@ class Queue:
         return stream.add(source, context, options.sample_weight)
 
 
+def _learns_from(first: Source, options: FitOptions, context: Context) -> bool:
+    """Whether the preparation has to. Refuses a first batch, or options, that a stream cannot work with."""
+    if options.sample_mask is not None:
+        raise InputError(
+            f"One {named('sample_mask')} cannot serve rows that come in batches. "
+            f"Give each batch a {named('sample_weight')}, with 0 for the rows to leave out."
+        )
+    learns = bool(gather(first, options, context.read).pending)
+    if learns and first.shape[0] < _LEARNING_ROWS:
+        raise InputError(
+            f"The preparation learns from the first batch alone, which has only {counted(first.shape[0], 'row')}. "
+            f"Begin with at least {_LEARNING_ROWS}, and with as many as stand for the whole data."
+        )
+    return learns
+
+
 def _fitted(source: Source, options: FitOptions, context: Context, past: Model | None) -> Model:
     with fitting(source, options, context, past, lenient=True) as model:
         return model
 
 
-def _in_memory(source: Source, options: FitOptions, context: Context) -> Tile:
-    dataset = gather(source, options, context.read).dataset
+def _in_memory(source: Source, options: FitOptions, context: Context, model: Model | None = None) -> Tile:
+    dataset = gather(source, options, context.read, model).dataset
     rows, columns = (slice(0, size) for size in dataset.source.shape)
     prepared = dataset.read_rows(rows, Scratch())
     dataset.refuse_bad_cells(prepared, 0)
@@ -125,6 +152,11 @@ def fit_blocks(blocks: Iterable[object], options: FitOptions, context: Context) 
     if options.sample_weight is not None or options.labels is not None:
         raise InputError(
             "Blocks from an iterator cannot be matched with weights or labels. Use partial_fit, or a store."
+        )
+    if not all(isinstance(each, str) for each in covariates_in(options.regress_out)):
+        raise InputError(
+            f"Blocks from an iterator cannot be matched with the values of {named('regress_out')}. "
+            "Use partial_fit, and set them for each batch."
         )
     queue, quiet = Queue(Stream(options)), replace(context, listener=ignore)
     local = Resources(memory=context.resources.memory, threads=context.resources.threads)

@@ -11,7 +11,7 @@ from emstream.outputs.publishing.target import Location
 from emstream.workflows.fit import fitting, model_bytes
 from emstream.workflows.shared.companions import files_named
 from emstream.workflows.shared.context import Context
-from emstream.workflows.shared.earlier_fit import continuing, options_of
+from emstream.workflows.shared.earlier_fit import continuing, options_of, require_continuable
 from emstream.workflows.shared.provenance import saved_option
 from emstream.workflows.shared.reading import opened
 from emstream.workflows.streams import Queue, Stream, fit_blocks
@@ -28,10 +28,12 @@ def update(
     labels: Any = None,
 ) -> Model:
     """The model of the old rows and these together. It is approximate."""
+    require_continuable(model)
     options = replace(options_of(model, sample_weight, labels), solver="online")
-    if sample_weight is None and saved_option(model, "sample_weight") is not None:
+    if sample_weight is None and (saved_option(model, "sample_weight") or saved_option(model, "sample_mask")):
         context.say(
-            f"The model's rows had weights, but each new row counts once. {named('sample_weight')} changes that."
+            "The model's rows had weights or a mask, but each new row counts once. "
+            f"{named('sample_weight')} changes that."
         )
     with opened(data, context, model) as source, ExitStack() as written:
         with context.claim(out, (*source.paths, *files_named(options)), model_bytes(source, options)) as target:

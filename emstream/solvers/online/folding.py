@@ -9,8 +9,10 @@ import numpy as np
 from emstream.arrays import Scratch
 from emstream.engine.dataset import Tile
 from emstream.engine.statistics import accumulate
+from emstream.models.bayes import bayes_step
 from emstream.models.e_step import statistics_of_model
 from emstream.models.gaussians import Gaussians
+from emstream.models.leverage import needs_prior
 from emstream.models.m_step import m_step
 from emstream.models.moments import Moments
 from emstream.models.posterior import Inference
@@ -63,6 +65,8 @@ def starting_point(problem: Problem, model: EarlierModel, scaling: Scaling) -> G
     clusters, k, p = gaussians.shape
     noise = problem.constraints(scaling).pooled(gaussians.noise, np.ones((clusters, p)), gaussians.noise)
     loadings = np.pad(gaussians.loadings, ((0, 0), (0, problem.k_in(scaling) - k), (0, 0)))
+    if loadings.shape[1] > k:
+        gaussians = gaussians.certain()
     small = problem.rng(4).standard_normal(loadings.shape) * np.sqrt(noise / (100 * p))[:, None]
     return replace(gaussians, loadings=np.where(loadings.any(axis=2, keepdims=True), loadings, small), noise=noise)
 
@@ -73,7 +77,12 @@ def maximised(
     """The M-step from new rows' statistics under `current`, together with those that the past would give."""
     observed_share = past.moments.count[scaling.live] / past.moments.weight
     earlier = statistics_of_model(in_scaling(past, scaling), past.moments.weight, observed_share, current)
-    return m_step(current, accumulate(earlier, sums), problem.constraints(scaling)).expanded(current)
+    together, constraints = accumulate(earlier, sums), problem.constraints(scaling)
+    missing = problem.options.missing
+    may_have_prior = together.by_feature is not None and constraints.free(current.shape[1]) > 0
+    if may_have_prior and (missing == "bayes" or (missing == "auto" and needs_prior(together))):
+        return bayes_step(current, together, constraints, problem.prior_units(scaling))
+    return m_step(current, together, constraints).expanded(current)
 
 
 def as_earlier_model(scaling: Scaling, gaussians: Gaussians) -> EarlierModel:

@@ -6,8 +6,10 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +35,7 @@ from emstream.solvers.online.folding import (
     maximised,
     starting_point,
 )
+from emstream.solvers.online.widening import most_width, narrowed, widened, width_for
 from emstream.solvers.pca.passes import pca_e_step_pass
 from emstream.solvers.pca.sample_estimate import estimate_from_sample
 from emstream.solvers.problem import EarlierModel, Problem
@@ -47,7 +50,11 @@ _SHORT = 0.9  # of the rows asked for
 @dataclass(frozen=True, eq=False)
 class OnlineEMStart(Stage, stored_as="OnlineEMStart"):
     def request(self, problem: Problem) -> OnSample:
-        return on_dense_sample(problem, partial(_fit_sample, problem))
+        return _on_sample(problem, partial(_fit_sample, problem))
+
+
+def _on_sample(problem: Problem, function: Callable[[Tile], Any]) -> OnSample:
+    return on_dense_sample(replace(problem, k=most_width(problem)), function)
 
 
 def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
@@ -55,26 +62,29 @@ def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
     found = estimate_from_sample(local, sample, 0)
     past, share = problem.past, len(sample) / problem.shape[0]
     nothing = Moments.empty(problem.shape[1])
+    expected = found.moments.reweighted(1 / (share or 1.0))
+    width = width_for(problem, expected if past is None else joined(past.moments, expected))
+    past, wide = past and widened(past, width), replace(local, k=width)
 
     # One EM step cannot turn a model towards axes that it lacks. So an update's first step starts from a guess at the
     # whole: the sample, folded into a past that is made as much lighter as the sample is than the new rows.
     if past is not None and share < 1 and found.moments.weight:
         lighter = replace(past, moments=past.moments.reweighted(_sampled_share(problem, sample)))
-        aim = fold_in(local, lighter, sample, found.moments, THOROUGH)
-        return OnlineEM(past, nothing, found.moments, found.shift, sampled_share=0.0).aimed(problem, aim)
+        aim = fold_in(wide, lighter, sample, found.moments, THOROUGH)
+        return OnlineEM(past, nothing, found.moments, found.shift, sampled_share=0.0, width=width).aimed(problem, aim)
 
     # Otherwise the sample counts as rows of its own, and the pass that follows counts for the rest.
     if past is None:
-        fitted = earlier_model_of(solve(BatchStart(), local, sample, _SAMPLE_PASSES))
+        fitted = widened(earlier_model_of(solve(BatchStart(), local, sample, _SAMPLE_PASSES)), width)
     else:
-        fitted = fold_in(local, past, sample, found.moments, QUICK)
-    stage = OnlineEM(fitted, nothing, found.moments, found.shift, share)
+        fitted = fold_in(wide, past, sample, found.moments, QUICK)
+    stage = OnlineEM(fitted, nothing, found.moments, found.shift, share, width=width)
     return stage if share < 1 else stage.solution(problem, fitted.moments)
 
 
 def _sampled_share(problem: Problem, sample: Tile) -> float:
     """Roughly, of the new rows that count. A sample that falls short of the request holds them all."""
-    if len(sample) < _SHORT * on_dense_sample(problem, len).rows:
+    if len(sample) < _SHORT * _on_sample(problem, len).rows:
         return 1.0
     classes = max(len(problem.class_pasts), 1)
     return min(len(sample) * classes / problem.shape[0], 1.0)
@@ -90,6 +100,7 @@ class OnlineEM(Stage, stored_as="Stepwise", former_fields={"frame_moments": "sca
     done: int = 0
     scaling_moments: Moments | None = None  # set by `aim`, or by features that `fitted` has not seen
     aim: EarlierModel | None = None  # where the first batch's step starts, if not from `fitted`
+    width: int = 0  # the components that are fitted, if more than k; see widening.py
 
     def aimed(self, problem: Problem, aim: EarlierModel) -> "OnlineEM":
         same_features = problem.scaling(aim.moments).size == problem.scaling(self.fitted.moments).size
@@ -99,7 +110,7 @@ class OnlineEM(Stage, stored_as="Stepwise", former_fields={"frame_moments": "sca
         return problem.scaling(self.scaling_moments or self.fitted.moments)
 
     def _current(self, problem: Problem, scaling: Scaling) -> Gaussians:
-        return starting_point(problem, self.aim or self.fitted, scaling)
+        return starting_point(replace(problem, k=max(problem.k, self.width)), self.aim or self.fitted, scaling)
 
     def request(self, problem: Problem) -> Pass:
         scaling, p = self._scaling(problem), problem.shape[1]
@@ -133,4 +144,4 @@ class OnlineEM(Stage, stored_as="Stepwise", former_fields={"frame_moments": "sca
         gaussians = in_scaling(self.fitted, scaling)
         if problem.isotropic:
             gaussians = replace(gaussians, noise=gaussians.noise.mean(axis=1, keepdims=True) * np.ones(scaling.size))
-        return from_gaussians(scaling, gaussians, "online", True, math.nan)
+        return narrowed(from_gaussians(scaling, gaussians, "online", True, math.nan), problem.k)

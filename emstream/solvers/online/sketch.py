@@ -28,16 +28,16 @@ from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.solution import Solution, Spectrum, from_spectrum
 from emstream.solvers.online.batches import batch_count, on_batch
 from emstream.solvers.online.online_em import OnlineEMStart
+from emstream.solvers.online.widening import SPARE_AXES
 from emstream.solvers.pca.passes import basis_width, pca_e_step_pass
 from emstream.solvers.pca.sample_estimate import estimate_from_sample
 from emstream.solvers.problem import Problem
 
-_SPARE = 16
 _NYSTROM_CUTOFF = {4: 1e-6, 8: 1e-14}  # by the products' item size
 
 
 def online_width(problem: Problem) -> int:
-    return basis_width(problem, problem.k + _SPARE)
+    return basis_width(problem, problem.k + SPARE_AXES)
 
 
 @dataclass(frozen=True, eq=False)

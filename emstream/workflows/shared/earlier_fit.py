@@ -6,11 +6,12 @@ from typing import Any
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import FitOptions, named
+from emstream.preparation.regression import Regression
 from emstream.workflows.shared.provenance import saved_option
 
 
 def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> FitOptions:
-    """What would fit such a model to other rows, with gaps treated by likelihood."""
+    """What would fit such a model to other rows."""
     if (labels is None) != (model.classes is None):
         raise InputError(
             f"The model is a classifier, so it needs each row's class. Add {named('labels')}."
@@ -22,7 +23,7 @@ def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> F
         k=model.n_components,
         model=model.kind,
         clusters=model.n_clusters // (1 if model.classes is None else len(model.classes)),
-        missing="error" if model.missing == "error" else "likelihood",
+        missing=_treatment_of_gaps(model),
         missing_value=preprocessing.setting("missing_value"),
         standardize=model.scale is not None and preprocessing.scale is None,
         center=model.center,
@@ -36,6 +37,23 @@ def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> F
         rotation=model.rotation,
         seed=seed if type(seed) is int and seed >= 0 else 0,
     )
+
+
+def _treatment_of_gaps(model: Model) -> str:
+    """A model that was left to choose may need a prior for its next rows. One that fills gaps has a step for that."""
+    if model.missing in ("error", "bayes"):
+        return model.missing
+    return "auto" if model.missing == "likelihood" and saved_option(model, "missing") == "auto" else "likelihood"
+
+
+def require_continuable(model: Model) -> None:
+    """A trend in the row number would start again from zero in the new rows."""
+    steps = (step for step in model.preprocessing.steps if isinstance(step, Regression))
+    if any(each.is_trend and each.name == "row" for step in steps for each in step.covariates):
+        raise InputError(
+            f"The model's {named('detrend')} runs along the row number, which does not say where new rows lie in time. "
+            f"Fit all rows at once, or give the data times, or give them as a covariate with {named('regress_out')}."
+        )
 
 
 def continuing(model: Model, earlier: Model) -> Model:
