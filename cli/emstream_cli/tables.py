@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from emstream.options import ModelKind
 from emstream.text import counted, format_bytes, printable
 
 
@@ -27,9 +28,10 @@ def model_text(summary: Mapping[str, Any]) -> str:
     )
     body = _clusters(summary) if mixed else _components(summary)
     figures = []
-    if not mixed and summary["model"] != "pca":
-        figures.append(f"{'mean ' * (summary['model'] == 'fa')}noise variance {summary['noise_variance']:.7g}")
-    if math.isfinite(summary["log_likelihood"]) and (summary["model"] != "pca" or summary["missing_fraction"]):
+    kind = ModelKind(summary["model"])
+    if not mixed and kind.probabilistic:
+        figures.append(f"{'' if kind.isotropic else 'mean '}noise variance {summary['noise_variance']:.7g}")
+    if math.isfinite(summary["log_likelihood"]) and (kind.probabilistic or summary["missing_fraction"]):
         figures.append(f"log-likelihood {summary['log_likelihood']:.8g} per sample")
     return "\n".join(filter(None, [title, body, ", ".join(figures), _outcome(summary)]))
 
@@ -44,6 +46,8 @@ def _components(summary: Mapping[str, Any]) -> str:
         "explained": [f"{ratio:.2%}" for ratio in ratios],
         "cumulative": [f"{ratio:.2%}" for ratio in itertools.accumulate(ratios)],
     }
+    if summary.get("rotated_variance") is not None:
+        columns["rotated variance"] = [f"{value:.7g}" for value in summary["rotated_variance"]]
     if residuals is not None:
         columns["residual"] = [f"{residual:.1e}" for residual in residuals]
     return table(list(columns), zip(*columns.values(), strict=True)) if variances else ""

@@ -16,6 +16,7 @@ from emstream.models.linalg import orthonormal_in_order, signs
 from emstream.models.model import Model
 from emstream.options import FitOptions, ModelKind
 
+_FEW_GAPS = 0.01  # Minka's evidence is that of complete rows
 _MOST_REPEATS = 1024  # large weights must not turn n_components=None into a p x p matrix
 
 
@@ -134,8 +135,11 @@ class PCA(_Subspace):
             return super().fit(X, y, sample_weight)
         whole = replace(self, n_components=None).fit(twice_readable(X), y, sample_weight).model_
         n, p = whole.report.total_weight, _live_features(whole)
-        if n < p or whole.n_components < p or whole.report.missing_fraction:
-            raise InputError("n_components='mle' needs complete data and n_samples >= n_features. Use emstream.select.")
+        if n < p or whole.n_components < p or whole.report.missing_fraction > _FEW_GAPS:
+            raise InputError(
+                f"n_components='mle' needs n_samples >= n_features, and gaps in at most {_FEW_GAPS:.0%} of the cells. "
+                "Use emstream.select."
+            )
         chosen = replace(self, n_components=likeliest_rank(whole.explained_variance[0], n)).fit(X, y, sample_weight)
         vars(self).update({name: value for name, value in vars(chosen).items() if name != "n_components"})
         return self

@@ -65,12 +65,15 @@ def _of_clusters(model: Model, clusters: Array, columns: Array, moments: Moments
     gaussians = Gaussians(
         shares / shares.sum(), model.mean[clusters], model.loadings[clusters], model.noise_variance[clusters]
     )
+    if model.parameter_covariance is not None and model.parameter_covariance[clusters].any():
+        gaussians = replace(gaussians, covariance=model.parameter_covariance[clusters])
     gaussians = gaussians.columns(columns)
     gaussians = replace(
         gaussians,
         mean=np.nan_to_num(gaussians.mean),
         loadings=gaussians.loadings * unit,
         noise=np.nan_to_num(gaussians.noise) * unit**2,
+        covariance=None if gaussians.covariance is None else gaussians.covariance * unit**2,
     )
     axes = model.components[first]
     spare = np.empty((0, model.n_features)) if model.spare is None else model.spare

@@ -10,8 +10,8 @@ from emstream.workflows.shared.companions import gather
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.earlier_fit import options_of
 from emstream.workflows.shared.measure import measure
-from emstream.workflows.shared.provenance import GIVEN_IN_MEMORY, saved_option
 from emstream.workflows.shared.posing import pose_problem
+from emstream.workflows.shared.provenance import GIVEN_IN_MEMORY, saved_option
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
 
 
@@ -34,7 +34,7 @@ def check(model: Model, data: object, context: Context, sample_weight: Any = Non
     sample_weight = _as_saved(model, "sample_weight", context) if sample_weight is None else sample_weight
     labels = _as_saved(model, "labels", context) if labels is None else labels
     options = replace(options_of(model, sample_weight, labels), feature_mask=None, solver="accelerated")
-    options = replace(options, missing="least-squares" if model.missing == "least-squares" else "likelihood")
+    options = replace(options, missing=model.missing if model.missing in ("least-squares", "bayes") else "likelihood")
     with opened(data, context, model) as source, context.running() as (context, executor), unchanged(source):
         inputs = gather(source, options, context.read, model)
         inputs = replace(inputs, dataset=replace(inputs.dataset, full_width=True))

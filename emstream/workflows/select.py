@@ -75,7 +75,7 @@ def select(
         opened(data, context) as source,
         context.running() as (context, executor),
         unchanged(source),
-        in_row_order(source, executor, context) as in_order,
+        in_row_order(source, executor, context, again=True) as in_order,
     ):
         trial = _ByRows if by == "rows" else _ByCells
         return trial(gather(in_order, wanted[-1], context.read), wanted, holdout, context).selection()

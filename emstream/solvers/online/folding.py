@@ -13,7 +13,7 @@ from emstream.models.bayes import bayes_step
 from emstream.models.e_step import statistics_of_model
 from emstream.models.gaussians import Gaussians
 from emstream.models.leverage import needs_prior
-from emstream.models.m_step import m_step
+from emstream.models.m_step import Constraints, m_step
 from emstream.models.moments import Moments
 from emstream.models.posterior import Inference
 from emstream.models.scaling import Scaling
@@ -22,8 +22,11 @@ from emstream.models.sufficient_statistics import SufficientStatistics
 from emstream.solvers.em.anderson import distance
 from emstream.solvers.em.passes import e_step_pass
 from emstream.solvers.in_memory import summarise
+from emstream.solvers.online.sequential_bayes import BayesianPast
 from emstream.solvers.problem import EarlierModel, Problem
 from emstream.solvers.warm_start import earlier_model_of, in_scaling
+
+_FEW_ROWS = 0.5  # as a share of the past's; more of them may turn the axes further than its posterior allows
 
 
 class Effort(NamedTuple):
@@ -40,15 +43,32 @@ THOROUGH = Effort(steps=100, last_step=0.003)
 def fold_in(problem: Problem, past: EarlierModel, rows: Tile, moments: Moments, effort: Effort) -> EarlierModel:
     """The model of the past and of some rows in memory, whose moments these are."""
     scaling = problem.checked_scaling(joined(past.moments, moments))
-    start = current = starting_point(problem, past, scaling)
-    scratch = Scratch()
+    start = current = fitted = starting_point(problem, past, scaling)
+    bayesian, scratch = None, Scratch()
+    if start.covariance is not None and moments.weight < _FEW_ROWS * past.moments.weight:
+        bayesian = _as_prior(problem, past, scaling)
+    if bayesian is not None:
+        start = current = bayesian.gaussians
     for _ in range(effort.steps if moments.weight else 0):
         request = e_step_pass(problem, scaling, Inference(current, scaling.origin, scaling.gain))
-        previous = current
-        current = maximised(problem, scaling, past, current, summarise(request, rows, scratch))
+        previous, sums = current, summarise(request, rows, scratch)
+        if bayesian is None:
+            current = fitted = maximised(problem, scaling, past, current, sums)
+        else:
+            regression = bayesian.step(current, sums)
+            current, fitted = regression.gaussians, regression.expanded(start)
         if distance(previous, current) <= max(problem.options.tol, effort.last_step * distance(start, current)):
             break
-    return as_earlier_model(scaling, current)
+    return as_earlier_model(scaling, fitted)
+
+
+def _as_prior(problem: Problem, past: EarlierModel, scaling: Scaling) -> BayesianPast | None:
+    """None if the past has grown so large that it needs no prior any more."""
+    gaussians, constraints = in_scaling(past, scaling), problem.constraints(scaling)
+    if not _wants_prior(problem, _statistics_of(past, scaling, gaussians), constraints):
+        return None
+    counts = past.moments.count[scaling.live]
+    return BayesianPast.of(gaussians, past.moments.weight, counts, constraints, problem.prior_units(scaling))
 
 
 def joined(past: Moments, new: Moments) -> Moments:
@@ -75,14 +95,21 @@ def maximised(
     problem: Problem, scaling: Scaling, past: EarlierModel, current: Gaussians, sums: SufficientStatistics
 ) -> Gaussians:
     """The M-step from new rows' statistics under `current`, together with those that the past would give."""
-    observed_share = past.moments.count[scaling.live] / past.moments.weight
-    earlier = statistics_of_model(in_scaling(past, scaling), past.moments.weight, observed_share, current)
-    together, constraints = accumulate(earlier, sums), problem.constraints(scaling)
-    missing = problem.options.missing
-    may_have_prior = together.by_feature is not None and constraints.free(current.shape[1]) > 0
-    if may_have_prior and (missing == "bayes" or (missing == "auto" and needs_prior(together))):
+    together, constraints = accumulate(_statistics_of(past, scaling, current), sums), problem.constraints(scaling)
+    if _wants_prior(problem, together, constraints):
         return bayes_step(current, together, constraints, problem.prior_units(scaling))
     return m_step(current, together, constraints).expanded(current)
+
+
+def _statistics_of(past: EarlierModel, scaling: Scaling, current: Gaussians) -> SufficientStatistics:
+    observed_share = past.moments.count[scaling.live] / past.moments.weight
+    return statistics_of_model(in_scaling(past, scaling), past.moments.weight, observed_share, current)
+
+
+def _wants_prior(problem: Problem, sums: SufficientStatistics, constraints: Constraints) -> bool:
+    if sums.by_feature is None or not constraints.free(sums.cross.shape[1] - 1):
+        return False
+    return problem.options.missing == "bayes" or (problem.options.missing == "auto" and needs_prior(sums))
 
 
 def as_earlier_model(scaling: Scaling, gaussians: Gaussians) -> EarlierModel:

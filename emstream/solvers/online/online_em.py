@@ -64,6 +64,8 @@ def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
     nothing = Moments.empty(problem.shape[1])
     expected = found.moments.reweighted(1 / (share or 1.0))
     width = width_for(problem, expected if past is None else joined(past.moments, expected))
+    if past is not None and past.gaussians.covariance is not None:
+        width = problem.k
     past, wide = past and widened(past, width), replace(local, k=width)
 
     # One EM step cannot turn a model towards axes that it lacks. So an update's first step starts from a guess at the

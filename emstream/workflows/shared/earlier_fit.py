@@ -58,5 +58,7 @@ def require_continuable(model: Model) -> None:
 
 def continuing(model: Model, earlier: Model) -> Model:
     """The features' labels, and how files were read, outlast a batch that came without them."""
-    reading = model.provenance.get("reading") or earlier.provenance.get("reading", {})
+    reading = dict(model.provenance.get("reading") or earlier.reading)
+    if "conventions" in earlier.reading:
+        reading.setdefault("conventions", earlier.reading["conventions"])
     return replace(model, features=earlier.features, provenance={**model.provenance, "reading": reading})

@@ -1,7 +1,8 @@
-"""How well a model fits some rows, measured in one pass of float64."""
+"""How well a model fits some rows, measured in one pass. Products are in float32 where a fit's would be."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,24 @@ from emstream.engine.driver import Driver, Run, Stage
 from emstream.engine.passes import Pass, side_by_side
 from emstream.engine.records import Record
 from emstream.errors import InputError
+from emstream.models.bayes import MOVEMENT, bayes_step, movement
 from emstream.models.density import Density
 from emstream.models.e_step import SufficientStatistics
 from emstream.models.gaussians import Gaussians
 from emstream.models.linalg import row_norms
-from emstream.models.m_step import hasten_noise, m_step
+from emstream.models.m_step import Constraints, hasten_noise, m_step
 from emstream.models.model import Model
 from emstream.models.moments import Moments, divide, widen
 from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.posterior import Inference
 from emstream.models.scaling import Scaling
+from emstream.models.screened_e_step import within_single_range
 from emstream.models.solution import RESOLUTION
 from emstream.solvers.em.anderson import distance
 from emstream.solvers.em.passes import e_step_pass
 from emstream.solvers.pca.passes import pca_e_step_pass
-from emstream.solvers.problem import Problem
+from emstream.solvers.problem import Problem, single_rounding, steepness
+from emstream.solvers.warm_start import earlier_models_of
 from emstream.workflows.shared.context import Context
 
 
@@ -46,11 +50,10 @@ class Measurement(Record, stored_as="Measurement"):
 
 def measure(model: Model, dataset: Dataset, problem: Problem, context: Context) -> tuple[Measurement, float]:
     """The measurement and the passes it took: two, if gaps come as a surprise. `dataset` has the model's full width."""
-    closed_form = model.isotropic and model.n_clusters == 1 and not model.report.missing_fraction
     with context.running() as (context, executor):
         driver = Driver(dataset, executor, context.listener)
-        subject = _Subject(model, Density.of(model), replace(problem, single=False))
-        run = driver.finish(Run(_Eigenpairs() if closed_form else _OneStep()), subject)
+        subject = _Subject(model, Density.of(model), problem)
+        run = driver.finish(Run(_Eigenpairs() if subject.has_closed_form else _OneStep()), subject)
     return run.state, driver.passes(run)
 
 
@@ -73,27 +76,53 @@ class _Subject:
 
     @property
     def shift(self) -> Array:
-        return widen(self.density.origin, self.density.live, self.density.width)
+        return widen(self.density.origin, self.density.live, self.density.width).astype(self.real)
+
+    @cached_property
+    def real(self) -> type[np.floating]:
+        """The type of the products. The noise is what is left of the variance, so their ratio sets the rounding."""
+        model, density = self.model, self.density
+        gaussians = density.gaussians
+        if model.n_clusters > 1 or model.missing == "least-squares":
+            return np.float64
+        ratio = gaussians.variance / gaussians.noise
+        if self.has_closed_form:
+            variances = model.explained_variance[0]
+            steepest = steepness(variances, len(variances), float(gaussians.variance.sum()), len(density.live))
+        else:
+            steepest = 8 * float(ratio.mean() if model.isotropic else ratio.max())
+        in_range = within_single_range(gaussians, density.origin, density.gain)
+        return np.float32 if in_range and self.problem.single_suffices(steepest) else np.float64
+
+    @property
+    def has_closed_form(self) -> bool:
+        model = self.model
+        was_complete = model.missing == "mean" or not model.report.missing_fraction
+        return model.isotropic and model.n_clusters == 1 and was_complete
 
     def scaling(self, moments: Moments) -> Scaling:
         return Scaling(moments, self.density.live, self.density.gain, self.model.center)
 
-    def classes(self) -> list[tuple[Problem, Gaussians, float]]:
-        """Each class's rows, density and prior probability; one of each without classes."""
-        whole, count = self.density.gaussians, 1 if self.model.classes is None else len(self.model.classes)
-        if self.model.missing == "least-squares":
-            variances = self.model.explained_variance[0] * (1 - 1 / self.model.report.total_weight)
-            axes = np.sqrt(variances)[:, None] * self.model.components[0][:, self.density.live]
+    def classes(self) -> list[tuple[Problem, Gaussians]]:
+        """Each class's rows, and its density about the shift; one of each without classes."""
+        model, density = self.model, self.density
+        whole = density.gaussians.rescaled(np.ones(1), (density.origin - self.shift[density.live]) * density.gain)
+        if model.missing == "least-squares":
+            variances = model.explained_variance[0] * (1 - 1 / model.report.total_weight)
+            axes = np.sqrt(variances)[:, None] * model.components[0][:, density.live]
             whole = replace(whole, loadings=axes[None])
-        return [
-            (
-                replace(self.problem, label=None if self.model.classes is None else label),
-                Gaussians(whole.weights[own] / prior, whole.mean[own], whole.loadings[own], whole.noise[own]),
-                prior,
-            )
-            for label, own in enumerate(np.split(np.arange(self.model.n_clusters), count))
-            if (prior := float(whole.weights[own].sum())) > 0
-        ]
+        classes = []
+        count = 1 if model.classes is None else len(model.classes)
+        for label, own in enumerate(np.split(np.arange(model.n_clusters), count)):
+            if (prior := float(whole.weights[own].sum())) > 0:
+                gaussians = Gaussians(
+                    whole.weights[own] / prior, whole.mean[own], whole.loadings[own], whole.noise[own]
+                )
+                if model.parameter_covariance is not None:
+                    covariance = model.parameter_covariance[own][..., density.live]
+                    gaussians = replace(gaussians, covariance=covariance if covariance.any() else None)
+                classes.append((replace(self.problem, label=None if model.classes is None else label), gaussians))
+        return classes
 
 
 def _moments_of(answer: PcaStatistics | None, shift: Array) -> Moments:
@@ -105,21 +134,28 @@ def _moments_of(answer: PcaStatistics | None, shift: Array) -> Moments:
 @dataclass(frozen=True, eq=False)
 class _Eigenpairs(Stage, stored_as="Eigenpairs"):
     def request(self, problem: _Subject) -> Pass:
-        model = problem.model
-        return pca_e_step_pass(problem.problem, problem.shift, model.components[0] * model.gain, measure=True)
+        probes = (problem.model.components[0] * problem.model.gain).astype(problem.real)
+        return pca_e_step_pass(problem.problem, problem.shift, probes, measure=True)
 
     def step(self, problem: _Subject, answer: PcaStatistics) -> Stage | Measurement:
         model, live, moments = problem.model, problem.density.live, _moments_of(answer, problem.shift)
         if moments.has_gaps[live].any():
             return _OneStep()
         assert answer.columns is not None
-        axes, images = model.components[0], answer.sum_xy * model.gain / moments.weight
-        total = float(answer.columns.squares @ model.gain**2) / moments.weight
+        # The sums are about the shift, which is the model's mean only to rounding.
+        axes, gain = model.components[0], model.gain
+        of_model = widen(problem.density.origin - problem.shift[live], live, len(gain)) * gain
+        of_rows = answer.columns.sums * gain / moments.weight
+        images = answer.sum_xy * gain / moments.weight
+        images += np.outer(axes @ of_model, of_model - of_rows) - np.outer(axes @ of_rows, of_model)
+        total = float(answer.columns.squares @ gain**2 / moments.weight + of_model @ (of_model - 2 * of_rows))
         claimed = model.explained_variance[0] * (1 - 1 / max(model.report.total_weight, 2))
         errors = row_norms(images - claimed[:, None] * axes)
         residuals = divide(
             np.where(errors > 10 * RESOLUTION * total, errors, 0.0), np.maximum(claimed, RESOLUTION * total)
         )
+        if problem.real is np.float32:
+            residuals = np.maximum(residuals, single_rounding(divide(total, claimed)))
         variances = np.einsum("kp,kp->k", images, axes)
         log_likelihood = complete_log_likelihood(model, variances, total)
         return Measurement(
@@ -129,34 +165,55 @@ class _Eigenpairs(Stage, stored_as="Eigenpairs"):
 
 @dataclass(frozen=True, eq=False)
 class _OneStep(Stage, stored_as="OneStep"):
-    """The residual is the relative change that one EM step would make."""
+    """The residual is the change that one EM step would make, in the measure that the fit used."""
 
     def request(self, problem: _Subject) -> Pass:
         density, p = problem.density, problem.density.width
         scaling = problem.scaling(replace(Moments.empty(p), has_gaps=np.ones(p, bool)))
         least_squares = problem.model.missing == "least-squares"
-        steps = [
-            e_step_pass(rows, scaling, Inference(gaussians, density.origin, density.gain, least_squares))
-            for rows, gaussians, _ in problem.classes()
-        ]
-        moments = pca_e_step_pass(replace(problem.problem, sparse=False), problem.shift, np.empty((0, p)), measure=True)
+        shift, steps = problem.shift[density.live], []
+        for rows, gaussians in problem.classes():
+            inference = Inference(gaussians, shift, density.gain, least_squares)
+            steps.append(e_step_pass(rows, scaling, inference, also_certain=gaussians.covariance is not None))
+        no_probes = np.empty((0, p), problem.real)
+        moments = pca_e_step_pass(replace(problem.problem, sparse=False), problem.shift, no_probes, measure=True)
         return side_by_side([moments, *steps])
 
     def step(self, problem: _Subject, answer: Any) -> Measurement:
         scaling = problem.scaling(_moments_of(answer and answer.parts[0], problem.shift))
         weight = total = residual = 0.0
-        for (rows, gaussians, _), sums in zip(problem.classes(), answer.parts[1:], strict=True):
-            if sums is not None and sums.cluster_weights.sum():
-                weight, total = weight + sums.cluster_weights.sum(), total + sums.log_likelihood
+        for (rows, gaussians), sums in zip(problem.classes(), answer.parts[1:], strict=True):
+            if sums is None or not sums.cluster_weights.sum():
+                continue
+            weight += sums.cluster_weights.sum()
+            if gaussians.covariance is None:
+                total += sums.log_likelihood
                 residual = max(residual, _step_length(rows, scaling, gaussians, sums))
+            else:
+                total += sums.certain_log_likelihood
+                residual = max(residual, _bayes_step_length(problem, gaussians, sums))
         has_likelihood = problem.model.missing != "least-squares" and weight > 0
         return Measurement(weight, total / weight + scaling.log_jacobian if has_likelihood else math.nan, residual)
 
 
+def _constraints(problem: Problem, scaling: Scaling, gaussians: Gaussians) -> Constraints:
+    """The fit's floors are not stored. A noise variance that is near or below these rows' floor was on its own."""
+    constraints, least = problem.constraints(scaling), gaussians.noise.min(axis=0)
+    on_floor = least <= 2 * np.asarray(constraints.noise_floor)
+    return replace(constraints, noise_floor=np.where(on_floor, least, constraints.noise_floor))
+
+
 def _step_length(problem: Problem, scaling: Scaling, gaussians: Gaussians, sums: SufficientStatistics) -> float:
-    constraints = problem.constraints(scaling)
-    on_floor = gaussians.noise.min(axis=0) <= 2 * np.asarray(constraints.noise_floor)
-    floor = np.where(on_floor, gaussians.noise.min(axis=0), constraints.noise_floor)
-    constraints = replace(constraints, noise_floor=floor)
+    constraints = _constraints(problem, scaling, gaussians)
     stepped = m_step(gaussians, sums, constraints).expanded(gaussians)
     return distance(gaussians, hasten_noise(gaussians, stepped, constraints))
+
+
+def _bayes_step_length(subject: _Subject, gaussians: Gaussians, sums: SufficientStatistics) -> float:
+    """The prior's units are those of the fit, so they come from the model's own moments."""
+    model = subject.model
+    scaling = subject.scaling(earlier_models_of(model, None)[0].moments)
+    units = subject.problem.prior_units(scaling)
+    units = replace(units, offset=units.offset + (subject.shift[scaling.live] - scaling.origin) * scaling.gain)
+    stepped = bayes_step(gaussians, sums, _constraints(subject.problem, scaling, gaussians), units)
+    return min(distance(gaussians, stepped), MOVEMENT * movement(gaussians, stepped))

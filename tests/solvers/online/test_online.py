@@ -7,6 +7,7 @@ import pytest
 
 from emstream.errors import InputError
 from emstream.options import FitOptions
+from emstream.workflows.apply import impute
 from emstream.workflows.check import check
 from emstream.workflows.compare import compare
 from emstream.workflows.update import Stream, fit_blocks, update
@@ -98,6 +99,44 @@ def test_check_recomputes_the_likelihood(kind, share):
     found = check(model, other, HERE)
     assert found.log_likelihood == pytest.approx(log_densities(other, *gaussian_of(model)).mean(), rel=1e-9)
     assert check(model, data[:200], HERE).residual < 1e-4 < found.residual
+
+
+@pytest.mark.parametrize(("kind", "share"), [("ppca", 0), ("ppca", 0.1), ("fa", 0)])
+def test_check_in_float32_agrees_with_float64(kind, share):
+    data = with_gaps((planted(2**13 + 1, 2**10, (30, 20), noise=1) + 1000).astype(np.float32), share)
+    model = fitted(data[:300].astype(float), 2, model=kind, restarts=1, missing="likelihood")
+    single, double = check(model, data, HERE), check(model, data.astype(float), HERE)
+    assert single.log_likelihood != double.log_likelihood
+    assert single.log_likelihood == pytest.approx(double.log_likelihood, rel=1e-6)
+    assert single.residual == pytest.approx(double.residual, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"model": "fa"}, {"standardize": True, "center": False}, {"labels": np.arange(40) % 2}]
+)
+def test_check_finds_a_bayesian_fit_converged(options):
+    data = with_gaps(drifting(40, 60), 0.6)
+    model = fitted(data, 2, missing="bayes", **options)
+    found = check(model, data, HERE, labels=options.get("labels"))
+    assert found.log_likelihood == pytest.approx(model.report.log_likelihood, rel=1e-9)
+    assert found.residual < 2e-4
+    assert check(model, data[:, ::-1], HERE, labels=options.get("labels")).residual > 1e-2
+
+
+@pytest.mark.parametrize("size", [2, 40])
+@pytest.mark.parametrize("options", [{}, {"model": "fa"}, {"center": False}])
+def test_updates_of_a_bayesian_model_fill_as_well_as_a_refit(size, options):
+    truth = planted(80, 100, (30, 20, 10), noise=0.5)
+    data = with_gaps(truth, 0.7)
+    data[:50, 0] = np.nan
+    options = {"missing": "bayes", **options}
+    model = fitted(data[:40], 3, **options)
+    for start in range(40, 80, size):
+        model = update(model, data[start : start + size], HERE)
+    assert model.missing == "bayes"
+    ours, refit = (impute(each, data, HERE, std=True) for each in (model, fitted(data, 3, **options)))
+    assert np.std(ours["data"] - truth) < 1.25 * np.std(refit["data"] - truth)
+    assert 0.85 < np.mean((abs(ours["data"] - truth) < 1.96 * ours["std"])[np.isnan(data)]) < 0.995
 
 
 def test_compare_gives_angles_and_changes():
