@@ -135,7 +135,9 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         tol = problem.options.tol
         settled = residual <= tol and rise <= self._slight_rise(tol, measured.objective) + rounding
         converged = residual <= tol * _UNMIXED_MARGIN or (settled and bool(mixer.step_changes))
-        best = replace(measured, residual=residual, converged=converged, overfitted=self._overfitted(problem, sums))
+        converged |= self.bayes and self.best is not None and self.best.converged  # this pass gave the likelihood
+        overfitted = self._overfitted(problem, sums) if converged or self.may_be_last else None
+        best = replace(measured, residual=residual, converged=converged, overfitted=overfitted)
 
         # The bold step is tried next, and the plain one kept to fall back on.
         shift = self.shift if _single_suffices(problem, self.scaling, bold) else self.shift.astype(np.float64)

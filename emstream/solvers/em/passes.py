@@ -15,6 +15,7 @@ from emstream.solvers.footprints import STRIP_BYTES, for_class, item_size, power
 from emstream.solvers.problem import Problem
 
 _GAP_TILE_ROWS = 1024
+_GAP_TILE_BYTES = 32 * MIB
 
 
 def mixing_depth(problem: Problem, k: int) -> int:
@@ -59,7 +60,8 @@ def covariance_bytes(problem: Problem, k: int) -> int:
 def e_step_tile(problem: Problem, k: int, gaps: bool) -> int:
     """With gaps, each tile returns a matrix for every feature, which only a long tile repays."""
     rows = posterior_tile(problem.shape[1], problem.options.clusters, k, gaps).rows
-    affordable = power_of_two(problem.allowance // 16 // _compiled_row(problem, k, gaps, item_size(problem)))
+    room = min(problem.allowance // 16, _GAP_TILE_BYTES)
+    affordable = power_of_two(room // _compiled_row(problem, k, gaps, item_size(problem)))
     return max(rows, min(_GAP_TILE_ROWS, affordable)) if gaps else rows
 
 

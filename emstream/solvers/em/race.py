@@ -34,6 +34,8 @@ _SETTLED_RISE = 1e-3  # of a row's log-likelihood, in a step; entrants that diff
 _SETTLED_RESIDUAL = 3e-2
 _FACTOR_RESIDUAL = 1e-3  # a Heywood case shows only late
 _FEWEST_STEPS, _MOST_STEPS = 3, 60
+_CELLS_PER_PARAMETER = 5
+_SAME_WEIGHT = 1e-9
 _CHANCE = 0.05  # nats for each parameter, by which a start that has seen only the sample may lead by chance
 
 # Work is counted in multiplications, so that a race never depends on the clock.
@@ -130,15 +132,13 @@ class _Track:
 
     @classmethod
     def on(cls, problem: Problem, scaling: Scaling, sample: Tile, k: int) -> "_Track":
-        """A sample may need a prior where the whole data does not."""
-        weight = len(sample) if sample.weights is None else float(sample.weights.sum())
-        whole = len(sample) == problem.shape[0] or len(sample) < 0.9 * on_race_sample(replace(problem, k=k), len).rows
-        missing = problem.options.missing
-        if missing != "bayes" and not (whole and missing == "likelihood"):
-            missing = "auto" if race_affords_bayes(replace(problem, k=k)) else "likelihood"
-        local = replace(on_rows(problem, sample, missing=missing), solver="accelerated", k=k)
+        observed = _observed(sample)
+        weight = float(np.sum(observed.any(axis=1) * (1.0 if sample.weights is None else sample.weights)))
+        whole = weight >= scaling.moments.weight * (1 - _SAME_WEIGHT)
         if not whole:
             scaling = replace(scaling, moments=scaling.moments.reweighted(weight / scaling.moments.weight))
+        missing = _method(replace(problem, k=k), scaling, whole)
+        local = replace(on_rows(problem, sample, missing=missing), solver="accelerated", k=k)
         row_work = scaling.size * ((k + 1) * (k + 10) / 2 + 20)
         step_work = len(sample) * row_work + scaling.size * (k + 1) ** 2 * (k + 200) / 4 + _STEP_OVERHEAD
         steps = int(max(_FREE_WORK, problem.shape[0] * row_work / 8) / step_work)
@@ -185,7 +185,21 @@ class _Track:
     def untied(self) -> Array | None:
         if self.scaling.complete or not len(self.sample):
             return None
-        observed = np.empty((len(self.sample), self.scaling.size), bool)
-        for rows in split(slice(0, len(self.sample)), 64):
-            observed[rows] = ~np.isnan(self.sample[rows].dense().values[:, self.scaling.live])
-        return untied_features(observed, self.problem.k)
+        return untied_features(_observed(self.sample)[:, self.scaling.live], self.problem.k)
+
+
+def _observed(sample: Tile) -> Array:
+    observed = np.empty(sample.values.shape, bool)
+    for rows in split(slice(0, len(sample)), 64):
+        observed[rows] = ~np.isnan(sample[rows].dense().values)
+    return observed
+
+
+def _method(problem: Problem, scaling: Scaling, whole: bool) -> str:
+    """How the sample's gaps are fitted. It may need a prior where the whole data does not."""
+    missing = problem.options.missing
+    if missing == "bayes" or (whole and missing == "likelihood"):
+        return missing
+    fewest_cells = scaling.moments.count[scaling.live].min()
+    enough_to_rank_starts = not whole and fewest_cells >= _CELLS_PER_PARAMETER * (problem.k + 1)
+    return "auto" if race_affords_bayes(problem) and not enough_to_rank_starts else "likelihood"
