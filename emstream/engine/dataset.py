@@ -205,10 +205,15 @@ class Dataset:
         return weights
 
     def refuse_bad_cells(self, tile: Tile, first_row: int, first_column: int = 0) -> None:
-        """Names the tile's first infinite cell, or its first gap where gaps are forbidden."""
+        """Names the tile's first infinite cell in a row that has weight, or its first gap where gaps are forbidden."""
         cells = tile.values.data if is_sparse(tile.values) else tile.values
         if cells.dtype.kind != "f" or not (bad := ~np.isfinite(cells) if self.forbid_gaps else np.isinf(cells)).any():
             return
+        if tile.weights is not None and not self.forbid_gaps:
+            counts = tile.weights > 0
+            bad &= np.repeat(counts, np.diff(tile.values.indptr)) if is_sparse(tile.values) else counts[:, None]
+            if not bad.any():
+                return
         first = int(bad.argmax())
         if is_sparse(tile.values):
             row, column = np.searchsorted(tile.values.indptr, first, side="right") - 1, tile.values.indices[first]

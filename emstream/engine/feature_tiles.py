@@ -60,10 +60,25 @@ def read_features(dataset: Dataset, features: slice, scratch: Scratch) -> Featur
     if stored is None:
         tile = dataset.read_columns(features, scratch)
         values = tile.values.T.tocsr() if is_sparse(tile.values) else tile.values.T
-        return FeatureTile(values, features, samples, tile.weights)
+        return FeatureTile(_only_with_weight(values, tile.weights), features, samples, tile.weights)
     if stored.shape[0] > len(columns):
         stored = stored[columns - span.start]
-    return FeatureTile(stored, features, samples, dataset.weights_of(slice(0, samples)), tables)
+    weights = dataset.weights_of(slice(0, samples))
+    if tables is None:
+        stored = _only_with_weight(stored, weights)
+    return FeatureTile(stored, features, samples, weights, tables)
+
+
+def _only_with_weight(values: Matrix, weights: Array | None) -> Matrix:
+    """With zeros for the samples that have none. They may hold anything, and infinity times zero is not zero."""
+    if weights is None or weights.all() or values.dtype.kind != "f":
+        return values
+    if is_sparse(values):
+        data = np.where(weights[values.indices] > 0, values.data, 0)
+        return type(values)((data, values.indices, values.indptr), values.shape)
+    cells = values.copy(order="K")
+    cells[:, weights == 0] = 0
+    return cells
 
 
 def read_bytes(dataset: Dataset, features: int) -> int:
@@ -77,7 +92,8 @@ def read_bytes(dataset: Dataset, features: int) -> int:
     stored = source.read_bytes(n, width)
     if dataset.sparse:
         return 4 * stored
-    return stored + (0 if dataset.as_stored and not source.storage.sparse else 16 * n * features)
+    untouched = dataset.as_stored and dataset.weights is None and not source.storage.sparse
+    return stored + (0 if untouched else 16 * n * features)
 
 
 def _tables(dataset: Dataset, features: slice) -> Array | None:

@@ -11,7 +11,7 @@ from emstream.engine.feature_tiles import CODES, FeatureTile
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import Pass
 from emstream.engine.statistics import Statistics, Sums
-from emstream.models.moments import FAINT_VARIANCE, Moments, divide
+from emstream.models.moments import FAINT_VARIANCE, Moments, anchors, divide
 
 _TILE_BYTES = 8 * MIB
 _WORD = 8  # bytes whose bits are counted at once
@@ -104,7 +104,7 @@ def centred(tile: FeatureTile, scratch: Scratch) -> tuple[Array, Measures]:
         cells = scratch.take("centred", values.shape, np.float64)
     cells[...] = values
     cells[:, weights == 0] = np.nan
-    anchor = np.nan_to_num(np.fmax.reduce(cells, axis=1), posinf=0.0)  # a value of its own keeps a constant exact
+    anchor = anchors(cells.T, tile.weights)
     cells -= anchor[:, None]
     observed = cells == cells
     if observed.all():

@@ -117,6 +117,21 @@ class Moments(Record, stored_as="Moments"):
         return np.where(self.variance > 0, np.round(self.mean / step) * step, self.mean)
 
 
+def anchors(rows: Array, weights: Array | None) -> Array:
+    """One of each column's own values, or zero if it has none. Sums about it give a constant no variance at all.
+
+    They come from the heaviest row, as one of tiny weight may lie so far out that those sums would cancel.
+    """
+    chosen: Array = rows[0 if weights is None else weights.argmax()].astype(np.float64)
+    if len(absent := np.flatnonzero(np.isnan(chosen))):
+        columns = rows[:, absent]
+        observed = columns == columns
+        heaviest = (observed if weights is None else observed * weights[:, None]).argmax(axis=0)
+        chosen[absent] = columns[heaviest, np.arange(len(absent))]
+    chosen[~np.isfinite(chosen)] = 0.0
+    return chosen
+
+
 def without_rounding(mean: Array, variance: Array) -> Array:
     """The variances, with zero for the features whose values differ only in their last bits."""
     return np.where(np.sqrt(variance) <= _LAST_BITS * np.abs(mean), 0.0, variance)

@@ -1,6 +1,6 @@
 """Kernels for complete data: products of the shifted rows Z with themselves. Gaps count as zeros of Z.
 
-With an orthonormal basis Q, the E-step is X = Q Z' and the statistic X Z is n Q S (Roweis 1998, section 2).
+With an orthonormal basis Q, the E-step is X = Q Z' and the statistic X Z is n Q S (Roweis 1998, section 3).
 Products are in the shift's type; the sums across tiles are float64.
 """
 
@@ -17,6 +17,8 @@ from emstream.models.compiled import sparse
 from emstream.models.compiled.fused import FusedRows, ShortRead, padded_basis
 from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums, divide
+
+_SINGLE_WEIGHTS = (1e-20, 1e20)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,10 @@ class PcaEStep:
         return sparse.by_feature(np.asarray(self.basis, self.shift.dtype))
 
     def __call__(self, tile: Tile, scratch: Scratch) -> PcaStatistics:
-        products = self._scatter(tile, scratch) if self.basis is None else self._project(self.basis, tile, scratch)
-        if self._in_range(products):
-            return products
+        if self.shift.dtype == np.float64 or tile.weights is None or _suit_single(tile.weights):
+            products = self._scatter(tile, scratch) if self.basis is None else self._project(self.basis, tile, scratch)
+            if self._in_range(products):
+                return products
         if self.shift.dtype == np.float64:
             raise NotFinite
         basis = None if self.basis is None else self.basis.astype(np.float64)
@@ -102,3 +105,8 @@ class PcaEStep:
         if columns is not None:
             columns = replace(columns, squares=scatter.diagonal())
         return PcaStatistics(scatter, columns, scatter.trace(dtype=np.float64) ** 2 / len(cells))
+
+
+def _suit_single(weights: Array) -> bool:
+    least, most = _SINGLE_WEIGHTS
+    return bool(((weights == 0) | ((weights > least) & (weights < most))).all())

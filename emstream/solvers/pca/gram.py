@@ -92,7 +92,8 @@ class GramStart(Stage, stored_as="GramStart"):
         scaling = problem.checked_scaling(answer.moments())
         if not problem.has_closed_form(scaling):
             raise RowsNeeded
-        gram = GramOperator(scaling, np.sqrt(answer.weights), problem.single and within_single_range(scaling.moments))
+        root_shares = np.sqrt(answer.weights / scaling.moments.weight)
+        gram = GramOperator(scaling, root_shares, problem.single and within_single_range(scaling))
         empty = Ritz.empty(gram.size)
         random = problem.rng(1).standard_normal((gram.width(problem, problem.k), gram.size))
         return Lanczos(gram, empty, gram.probes(orthonormal_beyond(random, empty.vectors)))
@@ -103,12 +104,12 @@ class GramOperator(Operator, stored_as="GramOperator"):
     """G over the total weight. Kernels subtract only a rounded mean: projecting the vectors centres them exactly."""
 
     scaling: Scaling
-    root_weights: Array  # (n,)
+    root_shares: Array  # (n,) the square root of each sample's share of the weight
     in_float32: bool
 
     @property
     def size(self) -> int:
-        return len(self.root_weights)
+        return len(self.root_shares)
 
     @property
     def single(self) -> bool:
@@ -133,19 +134,18 @@ class GramOperator(Operator, stored_as="GramOperator"):
     def request(self, problem: Problem, probes: Array, history: int = 0) -> Pass:
         mean = self.scaling.moments.mean
         shift = mean if self.scaling.centred else np.zeros_like(mean)
-        basis = self._centred(probes) * self.root_weights
+        basis = self._centred(probes) * self.root_shares
         kernel = GramStep(shift.astype(self._real), varying_gain(self.scaling), basis.astype(self._real))
         return gram_step_pass(problem, kernel, len(probes), history, kernel.shift.itemsize)
 
     def products(self, probes: Array, image: Array) -> Products:
         """Rounding the vectors does no more than the products' own rounding, so they count as exact."""
-        return Products(probes.copy(), self._centred(image * self.root_weights) / self.scaling.moments.weight)
+        return Products(probes.copy(), self._centred(image * self.root_shares))
 
     def _centred(self, vectors: Array) -> Array:
         if not self.scaling.centred:
             return vectors
-        means = vectors @ self.root_weights / self.scaling.moments.weight
-        centred: Array = vectors - np.outer(means, self.root_weights)
+        centred: Array = vectors - np.outer(vectors @ self.root_shares, self.root_shares)
         return centred
 
     def must_conclude(self, problem: Problem, passes: int) -> bool:

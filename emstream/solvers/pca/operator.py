@@ -10,7 +10,7 @@ from emstream.arrays import Array
 from emstream.engine.driver import Stage
 from emstream.engine.passes import Pass
 from emstream.engine.records import Record
-from emstream.models.moments import ColumnSums, Moments, divide
+from emstream.models.moments import ColumnSums, divide
 from emstream.models.pca_e_step import PcaStatistics
 from emstream.models.scaling import Scaling
 from emstream.models.solution import RESOLUTION, Solution, Spectrum
@@ -19,12 +19,15 @@ from emstream.solvers.pca.passes import basis_width, history_length, pca_e_step_
 from emstream.solvers.pca.ritz import Products
 from emstream.solvers.problem import Problem, single_rounding, steepness
 
-_SINGLE_RANGE = 1e12  # deviations beyond this, or below its inverse, have squares that float32 cannot sum
+_SINGLE_RANGE = 1e12  # numbers beyond this, or below its inverse, have squares that float32 cannot sum
 
 
-def within_single_range(moments: Moments) -> bool:
-    deviation = np.sqrt(moments.variance[moments.variance > 0])
-    return bool(((deviation > 1 / _SINGLE_RANGE) & (deviation < _SINGLE_RANGE)).all())
+def within_single_range(scaling: Scaling) -> bool:
+    """Whether float32 holds every factor of the products: the cells, the features' gains and the rows' weights."""
+    moments = scaling.moments
+    squares = np.append(moments.variance, [scaling.variance.max(initial=0.0), moments.weight])
+    sizes = np.append(np.sqrt(squares[squares > 0]), scaling.gain)
+    return bool(((sizes > 1 / _SINGLE_RANGE) & (sizes < _SINGLE_RANGE)).all())
 
 
 class Operator(Record):
@@ -101,7 +104,7 @@ class Operator(Record):
         if not self.single:
             return False
         precise = problem.single_suffices(self.steepness(problem, values, k) * unevenness)
-        return not (precise and within_single_range(self.scaling.moments))
+        return not (precise and within_single_range(self.scaling))
 
     def spectrum(self, problem: Problem, values: Array, vectors: Array, errors: Array, k: int) -> Spectrum:
         """The first k pairs are judged by their absolute `errors`. A zero eigenvalue is converged too."""

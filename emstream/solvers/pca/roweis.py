@@ -1,6 +1,6 @@
 """The papers' EM on complete data, one pass a step. Here W is (k, p), the transpose of the papers' C or W.
 
-PCA (Roweis 1998, section 2):   X = (W W')^-1 W Z'      W <- (X X')^-1 X Z
+PCA (Roweis 1998, section 3):   X = (W W')^-1 W Z'      W <- (X X')^-1 X Z
 PPCA (Tipping and Bishop 1999, A.26 and A.27), with M = s I + W W':
 
     W <- (s I + W S W' M^-1)^-1 W S      s <- (trace S - trace(W_new S W' M^-1)) / p
@@ -39,12 +39,15 @@ def pca_step(loadings: Array, ritz: Ritz, total: float) -> Array:
 
 
 def ppca_step(loadings: Array, noise: float, ritz: Ritz, total: float) -> tuple[Array, float]:
+    """In units of the total variance, since W S W' would hold its square."""
+    unit = total or 1.0
+    loadings, noise = loadings / math.sqrt(unit), noise / unit
     identity = np.eye(len(loadings))
-    images = (loadings @ ritz.vectors.T) @ ritz.images
+    images = (loadings @ ritz.vectors.T) @ ritz.images / unit
     inverse = np.linalg.inv(noise * identity + loadings @ loadings.T)
     stepped = np.linalg.solve(noise * identity + images @ loadings.T @ inverse, images)
-    left_over = total - np.trace(stepped @ images.T @ inverse)
-    return stepped, max(float(left_over) / loadings.shape[1], RESOLUTION * (total or 1.0))
+    left_over = total / unit - np.trace(stepped @ images.T @ inverse)
+    return stepped * math.sqrt(unit), max(float(left_over) / loadings.shape[1], RESOLUTION) * unit
 
 
 @dataclass(frozen=True, eq=False)

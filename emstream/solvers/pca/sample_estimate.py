@@ -8,7 +8,7 @@ from emstream.arrays import Array, Scratch, is_sparse
 from emstream.engine.dataset import Tile
 from emstream.engine.records import Record
 from emstream.models.linalg import orthonormal_beyond
-from emstream.models.moments import Moments
+from emstream.models.moments import Moments, anchors
 from emstream.solvers.in_memory import on_rows, summarise
 from emstream.solvers.pca.operator import CovarianceOperator, within_single_range
 from emstream.solvers.pca.passes import history_length, pca_e_step_pass
@@ -34,9 +34,9 @@ def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEs
     problem = on_rows(problem, sample)
     scratch = Scratch()
     moments = _moments(problem, sample, scratch)
-    single = problem.single and within_single_range(moments)
-    shift = moments.shift().astype(np.float32 if single else np.float64)
     scaling = problem.scaling(moments)
+    single = problem.single and within_single_range(scaling)
+    shift = moments.shift().astype(np.float32 if single else np.float64)
     if not width or not scaling.size:
         return SampleEstimate(moments, shift, np.empty(0), np.empty((0, p)))
     offset = (moments.mean - shift) * moments.count / moments.weight
@@ -49,15 +49,11 @@ def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEs
 
 
 def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
-    """Taken about one of each column's own values, so that a constant comes out exact."""
-    values = sample.values
-    if is_sparse(values):
-        anchor = np.zeros(values.shape[1])
+    if is_sparse(sample.values):
+        heaviest = 0 if sample.weights is None else int(sample.weights.argmax())
+        anchor = anchors(sample.values[heaviest : heaviest + 1].toarray(), None)
     else:
-        anchor = values[0]
-        if np.isnan(anchor).any():
-            anchor = np.nan_to_num(np.fmax.reduce(values, axis=0))
-        anchor = anchor.astype(np.float32 if problem.single else np.float64)
+        anchor = anchors(sample.values, sample.weights).astype(np.float32 if problem.single else np.float64)
     request = pca_e_step_pass(problem, anchor, np.empty((0, len(anchor)), anchor.dtype), measure=True)
     moments: Moments = summarise(request, sample, scratch).columns.moments(anchor)
     return moments

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from emstream import PCA, PPCA
+from emstream import PCA, PPCA, FactorAnalysis
 
 N, P = 500, 120
 SPECTRA = {
@@ -57,3 +57,15 @@ def test_a_tie_with_the_last_eigenvalue_does_not_prolong_the_search(solver):
     assert model.converged_
     assert model.n_iter_ <= 15
     np.testing.assert_allclose(model.explained_variance_, values[:3], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("estimator", "gaps"), [(PCA, 0.02), (PPCA, 0.2), (FactorAnalysis, 0)])
+def test_a_likelihood_fit_leaves_a_start_that_lacks_a_direction(estimator, gaps):
+    hidden = np.random.default_rng(1).random((N, P)) < gaps
+    values = SPECTRA["falling"].copy()
+    start = estimator(2, threads=1).fit(np.where(hidden, np.nan, with_spectrum(values, 0)))
+    values[-1] = 3 * values[1]
+    model = estimator(2, solver="accelerated", init=start, threads=1)
+    model.fit(np.where(hidden, np.nan, with_spectrum(values, 0)))
+    assert model.converged_
+    np.testing.assert_allclose(model.explained_variance_, [1.5, 1], rtol=0.05)
