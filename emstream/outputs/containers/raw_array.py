@@ -11,6 +11,7 @@ from emstream.arrays import Array
 from emstream.sources.layout import Box
 
 _LEAST_FLUSHED = 1 << 18  # bytes; smaller writes are left for the system to gather
+_LAG = 96 << 20  # bytes; what was written so long ago has usually reached the disk
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,5 @@ def _write(descriptor: int, values: Array, offset: int) -> None:
     if done >= _LEAST_FLUSHED and hasattr(os, "posix_fadvise"):
         # Linux starts to write these pages out, so the disk works during the run and not only at the final sync.
         os.posix_fadvise(descriptor, offset, done, os.POSIX_FADV_DONTNEED)
+        if offset >= _LAG:  # and it frees those that are out, which would else push the input from memory
+            os.posix_fadvise(descriptor, offset - _LAG, done, os.POSIX_FADV_DONTNEED)
