@@ -1,12 +1,31 @@
 """Which columns of a table are the data, when some hold a vector, such as an embedding, in each row."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from emstream.errors import InputError
 from emstream.options import named
+from emstream.sources.libraries import is_instance
 from emstream.text import counted, listed
 
 EVERY_NUMBER = "*"  # as `dataset`: the columns of single numbers, whatever else there is
+
+
+def as_table(data: Any) -> Any:
+    """A lone column of vectors as a table of that column. Anything else is returned as it is."""
+    if is_instance(data, "pandas", "Series"):
+        from emstream.sources.objects.frame import vectors_in
+
+        return data if vectors_in(data, "") is None else data.to_frame()
+    if is_instance(data, "polars", "Series"):
+        return data.to_frame(data.name or "data") if data.dtype.is_nested() else data
+    if is_instance(data, "pyarrow", "Array", "ChunkedArray"):
+        import pyarrow as pa
+
+        from emstream.sources.tables.arrow_columns import cell_type
+
+        return data if cell_type(data.type) is None else pa.table({"data": data})
+    return data
 
 
 def choose_vectors(

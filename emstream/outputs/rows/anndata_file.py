@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array, Vector
+from emstream.engine.blocks import split
 from emstream.models.model import Model
 from emstream.outputs.containers.hdf5_group import Writer
 from emstream.outputs.containers.interface import TEXT, StoredArray, storable
-from emstream.outputs.containers.labels import stored_type, to_stored
+from emstream.outputs.containers.labels import LABEL_ROWS, stored_type, to_stored
 from emstream.outputs.rows.columns import (
     AsText,
     Column,
@@ -21,14 +22,16 @@ from emstream.outputs.rows.columns import (
     column_names,
     coordinate_labels,
     distinct,
+    rows_at_once,
 )
 from emstream.outputs.rows.fields import Field
 from emstream.sources.annotations import Annotation, Metadata
-from emstream.sources.layout import Axis, Features, Layout, blocks
+from emstream.sources.layout import Axis, Features, Layout
 
 ROOT_ATTRS = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
 _INDEX = "_index"
-_VERSIONS = {"dict": "0.1.0"}  # of AnnData's encodings; the others that are written here are at 0.2.0
+_NULLABLE = {"nullable-integer": np.int64, "nullable-boolean": np.bool_}
+_VERSIONS = dict.fromkeys(("dict", *_NULLABLE), "0.1.0")  # of AnnData's encodings; the others here are at 0.2.0
 
 
 def path_of(field: Field) -> str:
@@ -90,8 +93,11 @@ class AnnDataFile:
         self._file.add_group(group, {**_encoding("dataframe"), _INDEX: _INDEX, "column-order": order})
         self._vector(f"{group}/{_INDEX}", AsText(frame.index))
         for name, column in zip(names, columns, strict=True):
-            if categorical := frame.categorical.get(column.name):
-                self._categorical(f"{group}/{name}", column.values, categorical)
+            given = frame.given.get(column.name)
+            if given and given.categories is not None:
+                self._categorical(f"{group}/{name}", column.values, given)
+            elif given and given.attrs.get("_encoding") in _NULLABLE and column.values[0:1].dtype.kind in "biuf":
+                self._nullable(f"{group}/{name}", column.values, given.attrs["_encoding"])
             else:
                 self._vector(f"{group}/{name}", column.values)
 
@@ -101,13 +107,20 @@ class AnnDataFile:
         self._vector(f"{path}/categories", categories)
         self._vector(f"{path}/codes", _Codes(names, {name: code for code, name in enumerate(categories.astype(str))}))
 
+    def _nullable(self, path: str, values: Vector, encoding: str) -> None:
+        self._file.add_group(path, _encoding(encoding))
+        whole = values[:]
+        missing = np.isnan(whole)
+        self._whole(f"{path}/values", np.where(missing, 0, whole).astype(_NULLABLE[encoding]))
+        self._whole(f"{path}/mask", missing)
+
     def _vector(self, path: str, values: Vector) -> None:
         if values[0:1].dtype.kind in "Mm":  # AnnData has no type for times
             values = AsText(values)
-        array, start = self._array(path, (len(values),), values[0:1].dtype), 0
-        for block in blocks(values):
-            array[(slice(start, start + len(block)),)] = block if block.dtype == bool else to_stored(block)
-            start += len(block)
+        array = self._array(path, (len(values),), values[0:1].dtype)
+        for span in split(slice(0, len(values)), rows_at_once([values], LABEL_ROWS)):
+            block = values[span]
+            array[(span,)] = block if block.dtype == bool else to_stored(block)
 
     def _whole(self, path: str, values: Array) -> None:
         self._array(path, values.shape, values.dtype)[tuple(slice(0, size) for size in values.shape)] = values
@@ -130,14 +143,14 @@ def _encoding(kind: str) -> dict[str, str]:
 class _Frame:
     index: Vector
     columns: list[Column]
-    categorical: Mapping[str, Annotation]
+    given: Mapping[str, Annotation]  # the input's own columns
 
 
 def _frame_of(index: Vector, own: list[Column], coordinates: list[Axis], given: list[Annotation]) -> _Frame:
     """A coordinate that is also among the input's `own` columns is kept once."""
     names = {column.name for column in own}
     columns = [*own, *(as_column(axis) for axis in coordinates if axis.name not in names)]
-    return _Frame(index, columns, {each.name: each for each in given if each.categories is not None})
+    return _Frame(index, columns, {each.name: each for each in given})
 
 
 def _describe_samples(source: Layout, columns: Sequence[Annotation]) -> _Frame:

@@ -43,7 +43,15 @@ def _variables(field: Field, source: Layout, original: Metadata | None) -> Itera
     for variable in source.variables:
         layout = Layout.of(source.samples, variable.features)
         name = f"{field.name}_{variable.name}" if original is None else _named_after(variable.name, field)
-        yield FieldArray(name, field, replace(layout, attrs=field.attrs_of(variable.attrs)), variable.columns)
+        own = None if original is None else original.variables.get(variable.name)
+        attrs = variable.attrs if own is None else {**own.attrs, **variable.attrs}
+        described = {**field.attrs_of(attrs), **_grid_mapping(attrs)}
+        yield FieldArray(name, field, replace(layout, attrs=described), variable.columns)
+
+
+def _grid_mapping(attrs: Attrs) -> Attrs:
+    """Which of the file's mappings is a variable's own, whatever becomes of its other attributes."""
+    return {"grid_mapping": attrs.get("grid_mapping", "")}
 
 
 def _named_after(variable: str, field: Field) -> str:

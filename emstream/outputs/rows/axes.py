@@ -29,7 +29,7 @@ class RowAxes:
         self._original = original or Metadata()
         self._names = Names(array_names)
         self._dimensions: list[_Dimension] = []
-        self._coordinates: dict[tuple[int, tuple[str, ...]], str] = {}  # by the object's identity and its dimensions
+        self._coordinates: list[tuple[Axis, tuple[str, ...], str]] = []  # each one's values, dimensions and name
         self._extra_dimensions: dict[tuple[str, int], str] = {}  # such as the two ends of an interval
         self._flat_dimension: str | None = None
         self._flat_coordinates: list[str] = []
@@ -84,12 +84,15 @@ class RowAxes:
         for wanted in coordinate.axes:  # axes of one name are taken in turn
             axis, dimension = unused.pop([axis.name for axis, _ in unused].index(wanted))
             over[dimension] = axis.size
-        key = (id(coordinate), tuple(over))
-        if key not in self._coordinates:
-            values = np.ravel(coordinate.values) if isinstance(coordinate, Coordinate) else coordinate.values
-            self._coordinates[key] = self._take(coordinate.name)
-            self._put(self._coordinates[key], over, Axis(coordinate.name, len(values), values, coordinate.attrs))
-        return self._coordinates[key]
+        values = np.ravel(coordinate.values) if isinstance(coordinate, Coordinate) else coordinate.values
+        labels = Axis(coordinate.name, len(values), values, coordinate.attrs)
+        for stored, dimensions, name in self._coordinates:
+            if dimensions == tuple(over) and _identical(stored, labels):
+                return name
+        name = self._take(coordinate.name)
+        self._coordinates.append((labels, tuple(over), name))
+        self._put(name, over, labels)
+        return name
 
     def _put(self, name: str, dimensions: Dimensions, labels: Axis) -> None:
         """An axis's labels or a coordinate, with its bounds if the original has them."""
@@ -130,7 +133,7 @@ class RowAxes:
             return named
         if named in self._grid_mappings:
             return self._grid_mappings[named]
-        return self._grid_mappings[mappings[0].name] if len(mappings) == 1 else None
+        return self._grid_mappings[mappings[0].name] if len(mappings) == 1 and not self._source.variables else None
 
     def _stored_mapping(self, mapping: Annotation, layout: Layout) -> str:
         for scalar in layout.scalars:  # rioxarray lists the mapping among the coordinates
@@ -146,7 +149,7 @@ def _identical(axis: Axis, other: Axis) -> bool:
         return True
     if (axis.name, axis.size, str(axis.attrs.get("units"))) != (other.name, other.size, str(other.attrs.get("units"))):
         return False
-    if axis.labels is None or other.labels is None:
+    if axis.labels is None or other.labels is None or axis.labels is other.labels:
         return axis.labels is other.labels
     labels, other_labels = axis.labels[:], other.labels[:]
-    return labels.dtype == other_labels.dtype and np.array_equal(labels, other_labels)
+    return labels.dtype == other_labels.dtype and np.array_equal(labels, other_labels, labels.dtype.kind in "fMm")

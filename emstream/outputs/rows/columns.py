@@ -2,17 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emstream.arrays import Array, Vector
-from emstream.sources.annotations import Annotation
+from emstream.sources.annotations import COLUMN_ORDER, Annotation, Metadata
 from emstream.sources.layout import Axis, Features, Layout
 from emstream.sources.times import as_iso, as_timedelta64, is_time
 
 _WIDEST_GAP = 1 << 16  # between two labels that are read in one slice
+_TEXT_AT_ONCE = 4 << 20  # characters
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,29 @@ def axis_labels(layout: Layout) -> list[Axis]:
 def coordinate_labels(layout: Layout) -> list[Axis]:
     """The samples' other coordinates, such as a station's name, likewise."""
     return [along_rows(coordinate, layout) for coordinate in layout.sample_coordinates]
+
+
+def other_columns(layout: Layout, original: Metadata | None) -> list[Axis]:
+    """Likewise the columns of the `original` table that are neither data nor labels."""
+    samples = {axis.name for axis in layout.samples}
+    labels = samples | {coordinate.name for coordinate in layout.sample_coordinates}
+    columns = [each for each in original.annotations if each.role == "column"] if original else []
+    return [along_rows(each, layout) for each in columns if samples.issuperset(each.axes) and each.name not in labels]
+
+
+def original_order(names: Sequence[str], original: Metadata | None) -> list[int]:
+    """The order in which to write these columns: that of the `original` table, with any new ones where they were."""
+    rank = {name: place for place, name in enumerate(original.file_attrs.get(COLUMN_ORDER, ()))} if original else {}
+    known = [place for place, name in enumerate(names) if name in rank]
+    moved = dict(zip(known, sorted(known, key=lambda place: rank[names[place]]), strict=True))
+    return [moved.get(place, place) for place in range(len(names))]
+
+
+def rows_at_once(columns: Iterable[Vector], most: int) -> int:
+    """Fewer than `most` if the first rows show that the columns hold long texts."""
+    heads = (column[0 : min(16, len(column))] for column in columns)
+    longest = sum(max(len(str(cell)) for cell in head) for head in heads if head.size and head.dtype.kind in "OUT")
+    return max(1, min(most, _TEXT_AT_ONCE // max(1, longest)))
 
 
 def along_rows(annotation: Annotation, layout: Layout) -> Axis:

@@ -16,7 +16,7 @@ from emstream.outputs.containers.interface import CONTENTS, TEXT, Attrs, Storage
 from emstream.outputs.containers.labels import carried, stored_type, to_stored
 from emstream.outputs.containers.raw_array import RawArray
 from emstream.outputs.publishing.target import Location, Target
-from emstream.outputs.rows.arrays import field_arrays
+from emstream.outputs.rows.arrays import FieldArray, field_arrays
 from emstream.outputs.rows.axes import RowAxes
 from emstream.outputs.rows.fields import Field
 from emstream.outputs.rows.placement import Placement
@@ -111,7 +111,7 @@ def open_rows(
         case "npy":
             opened = _open_npy(target.temporary, fields[0], layout)
         case "csv":
-            opened = _open_csv(target.temporary, fields[0], layout)
+            opened = _open_csv(target.temporary, fields[0], layout, extras)
         case "parquet":
             opened = _open_parquet(target.temporary, fields, layout, attrs, extras)
         case "h5ad":
@@ -188,7 +188,13 @@ def _open_group(
         parallel = is_zarr and all(sink.placement.lines_up(block_rows) for sink in sinks)
         yield RowWriter(sinks, fields, all(sink.threaded for sink in sinks), parallel)
         inherited = {} if original is None else _inherited(original.file_attrs)
-        group.finish({**inherited, **attrs, "emstream_output": arrays[0].name})
+        group.finish({**inherited, **attrs, "emstream_output": _main_arrays(arrays)})
+
+
+def _main_arrays(arrays: Sequence[FieldArray]) -> str:
+    """The first array's name; or those of all the variables, lest a reader take one of them for the whole."""
+    first = arrays[0]
+    return " ".join(each.name for each in arrays if each.field is first.field) if first.field.like_input else first.name
 
 
 def _inherited(file_attrs: Attrs) -> Attrs:
@@ -239,9 +245,9 @@ def _open_npy(path: str, field: Field, source: Layout) -> Iterator[RowWriter]:
 
 
 @contextlib.contextmanager
-def _open_csv(path: str, field: Field, source: Layout) -> Iterator[RowWriter]:
+def _open_csv(path: str, field: Field, source: Layout, extras: Extras) -> Iterator[RowWriter]:
     from emstream.outputs.rows.csv_table import CsvTable
 
     with open(path, "wb") as file:
-        table = CsvTable(file, field, source)
+        table = CsvTable(file, field, source, extras.original)
         yield RowWriter([lambda start, values: table.write(start, values[field.name])], [field])

@@ -25,6 +25,16 @@ from emstream.sources.times import TIME_ZONE
 from emstream.text import listed
 
 _NOT_NUMBERS = ("datetime", "timedelta", "category")  # stored as integers all the same
+# NumPy's unit for the ordinals of periods, by their pickled frequency. Years and quarters must end in December.
+_PERIODS = {
+    r"YearEnd\np\d+\n\(I1\nI00\nI12\n": "Y",
+    r"QuarterEnd\np\d+\n\(I1\nI00\nI12\n": "3M",
+    r"MonthEnd\n": "M",
+    r"Day\n": "D",
+    r"Hour\n": "h",
+    r"Minute\n": "m",
+    r"Second\n": "s",
+}
 
 
 class Block(NamedTuple):
@@ -81,7 +91,8 @@ class Frame(Reading):
         return [*set_aside_notices(set_aside), *unwritten]
 
     def dimensions(self) -> list[Dimension]:
-        return [Dimension("", join(self.node.path, "table/index" if self._is_table else "axis1")), Dimension()]
+        index = join(self.node.path, "table/index" if self._is_table else "axis1")
+        return [Dimension(self._index_name(), index), Dimension()]
 
     def labels(self, axis: int, dimension: Dimension) -> Labels:
         if axis:
@@ -93,6 +104,8 @@ class Frame(Reading):
         labels = None if kind == "object" else super().labels(axis, dimension).values  # objects are pickled
         if labels is None or index is None:
             return Labels()
+        if kind == "integer" and (unit := self._period_unit(index)):
+            return Labels(Times(labels, f"datetime64[{unit}]"))
         zone = self._time_zone(index)
         return Labels(_of_kind(labels, kind), {TIME_ZONE: zone} if zone else {})
 
@@ -125,6 +138,20 @@ class Frame(Reading):
                 "Write it as numbers, or as plain text with format='table'."
             )
         return Labelled(vector, (Axis("", len(vector), self.labels(0, self.dimensions()[0]).values),))
+
+    def _index_name(self) -> str:
+        if self._is_table:
+            pickled = self.node.text("info").encode(errors="surrogateescape")
+            found = re.search(rb"Vindex_name\np\d+\nV(.*)\n", pickled)
+            return found[1].decode("raw_unicode_escape", "replace") if found else ""
+        index = self.store.node(self.node.path, "axis1")
+        name = index.text("name") if index else ""
+        return "" if name == "N." or "\n" in name else name  # anything but text is pickled
+
+    def _period_unit(self, index: Node) -> str | None:
+        """An index of integers that has a frequency holds periods, which stand for the times that they start."""
+        stored = self.node.text("info") if self._is_table else index.text("freq")
+        return next((unit for pattern, unit in _PERIODS.items() if re.search(rf"offsets\n{pattern}", stored)), None)
 
     def _time_zone(self, index: Node) -> str | None:
         """Times are stored in UTC. The zone is kept as its name, or inside a pickle."""
@@ -257,6 +284,8 @@ class FrameGrid(Grid):
 
 def _of_kind(stored: Vector, kind: str) -> Vector:
     """Times are stored as integers."""
+    if kind == "bool":
+        return stored[:].astype(bool)
     if kind == "date":
         return Times(stored, "datetime64[D]", date(1970, 1, 1).toordinal())
     times = re.match(r"(datetime64|timedelta64)(?:\[(s|ms|us)\b)?", kind)

@@ -101,4 +101,7 @@ def _column(values: Any, name: str, axis: str) -> Annotation:
         return Annotation(name, (axis,), names.shape, names, attrs, "column", categories=categories)
     typed = labelled_axis(name, values)
     assert typed.labels is not None
-    return Annotation(name, (axis,), (typed.size,), typed.labels, typed.attrs, "column")
+    attrs = dict(typed.attrs)
+    if values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
+        attrs["_encoding"] = "nullable-boolean" if values.dtype.kind == "b" else "nullable-integer"
+    return Annotation(name, (axis,), (typed.size,), typed.labels, attrs, "column")

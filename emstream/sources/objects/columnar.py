@@ -9,11 +9,13 @@ import pyarrow as pa
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
+from emstream.sources.annotations import Metadata
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import ArrayGrid, Grid
 from emstream.sources.layout import Axis, Box
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.objects.checks import require_numbers
+from emstream.sources.objects.values import text_array
 from emstream.sources.objects.vector_grids import ArrowVectors, ConvertedGrid
 from emstream.sources.tables import arrow_columns
 from emstream.sources.tables.header import names_rows
@@ -42,11 +44,17 @@ class ColumnarSource(DenseSource):
         grid = lists[vectors] if vectors else _numbers(data, table.select(numeric), is_polars)
         layout = arrange((rows, Axis("", grid.shape[1], None if vectors else np.array(numeric, str))), options)
         super().__init__(grid, replace(layout, name=vectors), name=_NAME, format="polars" if is_polars else "Arrow")
-        set_aside = set_aside_notices([name for name in schema.types if name not in features and name != label])
+        self._others = [name for name in schema.types if name not in features and name != label]
+        set_aside = set_aside_notices(self._others)
         self.notices = (vector_notice(vectors), *set_aside) if vectors else set_aside
 
     def companion(self, name: str) -> Vector | None:
         return self._column(name) if name in self._schema.types and self._schema.is_plain(name) else None
+
+    def metadata(self) -> Metadata:
+        schema = self._schema
+        others = [(name, self._column(name), schema.attrs(name)) for name in self._others if schema.is_plain(name)]
+        return Metadata.of_table(others, self.layout.axes[0].name, list(schema.types), bool(schema.pandas_index))
 
     def _label(self, features: set[str], wanted: bool | None) -> str | None:
         others = [name for name in self._schema.types if name not in features]
@@ -89,7 +97,7 @@ class _Column:
         self._values = values
         self._dtype = arrow_columns.label_type(values.type)
         if self._dtype is not None and self._dtype.kind in "biu" and values.null_count:
-            self._dtype = np.dtype(np.float64)
+            self._dtype = None if arrow_columns.would_round(values) else np.dtype(np.float64)
 
     def __len__(self) -> int:
         return len(self._values)
@@ -97,5 +105,5 @@ class _Column:
     def __getitem__(self, span: slice, /) -> Array:
         values = self._values[span].combine_chunks()
         if self._dtype is None:
-            return np.array(["" if item is None else str(item) for item in values.to_pylist()], str)
+            return text_array([item or "" for item in arrow_columns.as_text(values).to_pylist()])
         return arrow_columns.label_values(values, self._dtype)

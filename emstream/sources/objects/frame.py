@@ -10,7 +10,7 @@ import pandas as pd
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
-from emstream.sources.annotations import Annotation
+from emstream.sources.annotations import Annotation, Metadata
 from emstream.sources.dense import DenseSource, arrange
 from emstream.sources.grid import Grid
 from emstream.sources.layout import Axis, Box, Layout
@@ -32,7 +32,8 @@ class FrameSource(DenseSource):
         require_numbers(frame.shape, np.dtype(complex if "c" in kinds else float))
         names = np.array([str(name) for name in frame.columns], object)
         used = np.isin(kinds, list("biuf"))
-        lists = {names[place]: grid for place in np.flatnonzero(~used) if (grid := _vectors(frame, place))}
+        found = {names[place]: vectors_in(frame.iloc[:, place], names[place]) for place in np.flatnonzero(~used)}
+        lists = {name: grid for name, grid in found.items() if grid is not None}
         widths = {name: grid.width for name, grid in lists.items()}
         vectors = choose_vectors(widths, list(names[used]), options.array_name, _NAME)
         grid: Grid
@@ -45,6 +46,7 @@ class FrameSource(DenseSource):
         columns = pd.RangeIndex(grid.shape[1]) if vectors is not None else frame.columns
         layout = _layout(frame.index, columns if len(columns) == grid.shape[1] else columns[used], options)
         super().__init__(grid, replace(layout, name=vectors), name=_NAME, format="pandas")
+        self._others = [int(place) for place in np.flatnonzero(~used) if names[place] not in lists]
         set_aside = set_aside_notices(list(names[~used]))
         self.notices = set_aside if vectors is None else (vector_notice(vectors), *set_aside)
 
@@ -55,6 +57,12 @@ class FrameSource(DenseSource):
         if found:
             return plain_values(self._frame.iloc[:, found[0]])
         return plain_values(self._frame.index.get_level_values(name)) if name in self._frame.index.names else None
+
+    def metadata(self) -> Metadata:
+        frame, names = self._frame, [str(name) for name in self._frame.columns]
+        typed = [labelled_axis(names[place], frame.iloc[:, place]) for place in self._others]
+        others = [(axis.name, axis.labels, axis.attrs) for axis in typed if axis.labels is not None]
+        return Metadata.of_table(others, self.layout.axes[0].name, names, has_index=True)
 
 
 class _FrameGrid(ConvertedGrid):
@@ -71,8 +79,8 @@ class _FrameGrid(ConvertedGrid):
         return values
 
 
-def _vectors(frame: Any, place: int) -> VectorGrid | None:
-    column, name = frame.iloc[:, place], str(frame.columns[place])
+def vectors_in(column: Any, name: str) -> VectorGrid | None:
+    """The rows of a Series that holds a vector in each; None for any other."""
     if isinstance(column.dtype, pd.ArrowDtype):
         return ArrowVectors.of(column.array.__arrow_array__(), name, _NAME)
     return PythonVectors.of(column.to_numpy(), name, _NAME) if _is_boxed(column.dtype) else None

@@ -12,13 +12,22 @@ from emstream.arrays import Array, Vector
 from emstream.sources.layout import boxes
 from emstream.sources.libraries import is_instance
 
+LONGEST_NAME = 256  # characters; a longer text is a document
+_EXACT_INTEGERS = 2**53  # in a float
+
+
+def text_array(texts: Sequence[str]) -> Array:
+    """NumPy pads every text to the longest, so documents are kept as objects."""
+    return np.array(texts, object if max(map(len, texts), default=0) > LONGEST_NAME else str)
+
 
 def plain_values(values: Any) -> Array:
     """Numbers, datetime64 or str. What is missing becomes NaN among numbers, and '' among text."""
     if is_instance(values, "pandas", "Series", "Index", "DataFrame"):
         if getattr(getattr(values, "dtype", None), "tz", None):
             values = getattr(values, "dt", values).tz_convert(None)
-        values = values.to_numpy()
+        has_absent_integers = getattr(values, "dtype", np.dtype(float)).kind in "iu" and values.hasnans
+        values = values.to_numpy(object if has_absent_integers else None)
     if is_instance(values, "numpy.ma", "MaskedArray") and np.ma.is_masked(values):
         values = np.where(values.mask, None, values.data)
     array = np.asarray(values)
@@ -27,9 +36,9 @@ def plain_values(values: Any) -> Array:
     if array.dtype.kind not in "OT":
         return array
     items = [None if _is_missing(item) else item for item in array.ravel().tolist()]
-    if all(item is None or isinstance(item, numbers.Real | np.bool_) for item in items):
+    if all(item is None or isinstance(item, numbers.Real | np.bool_) for item in items) and not _would_round(items):
         return np.array([np.nan if item is None else item for item in items]).reshape(array.shape)
-    return np.array([_as_text(item) for item in items], str).reshape(array.shape)
+    return text_array([_as_text(item) for item in items]).reshape(array.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +72,11 @@ class Levels:
     def __getitem__(self, span: slice, /) -> Array:
         parts = (level[span].astype(str).tolist() for level in self.levels)
         return np.array([_as_text(row) for row in zip(*parts, strict=True)], str)
+
+
+def _would_round(items: list[Any]) -> bool:
+    """Whether a missing item would make floats of integers that are too long for that."""
+    return None in items and any(isinstance(item, int) and abs(item) > _EXACT_INTEGERS for item in items)
 
 
 def _is_missing(item: object) -> bool:

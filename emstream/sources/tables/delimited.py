@@ -12,7 +12,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.options import ReadOptions, named
-from emstream.sources.tables.cells import lengths, matches, number_pattern, parse_numbers, text_cells
+from emstream.sources.tables.cells import as_label, lengths, matches, number_pattern, parse_numbers, text_cells
 from emstream.sources.tables.label_types import LabelType
 from emstream.sources.tables.lines import Lines
 from emstream.sources.tables.origin import Origin
@@ -76,7 +76,7 @@ class _Sheet:
         self.certain = np.flatnonzero(outline.numeric)
         self.doubtful = np.flatnonzero(~outline.numeric)
         self.numbers = SpooledMatrix(outline.width, np.float64, limit)
-        self.texts = SpooledText(len(self.doubtful), limit)
+        self.texts = SpooledText(len(self.doubtful), limit, as_label)
         self.n_numbers, self.n_words, self.n_filled = (np.zeros(outline.width, np.int64) for _ in range(3))
         self.sums = np.zeros(outline.width)
         self.strays: dict[int, InputError] = {}  # by column, what to say of its first word if it proves numeric
@@ -169,6 +169,7 @@ class _Sheet:
             labels=0 if outline.labelled else None,
             notices=notices,
             rows=self.label_type.axis(*others[0]) if outline.labelled else None,
+            order=tuple(names),
         )
 
     def _drop_footer(self, numeric: Array) -> tuple[str, ...]:

@@ -64,14 +64,20 @@ def is_header(first: Array, rest: Array) -> bool | None:
     return None if signs and not by_chance else False
 
 
-def is_second_header(first: Array, rest: Array) -> bool | None:
-    """Likewise below a header of words. A wrong guess would lose a sample, so it must also lie far from the rest."""
-    if len(rest) < _ENOUGH_ROWS or first.size < 2:
+def is_second_header(first: Array, rest: Array, names: list[str], odd_label: bool) -> bool | None:
+    """Likewise below a header of `names`. A wrong guess would lose a sample, so more than sorted numbers must show it.
+
+    `odd_label` says that the row's label is not of the form that all the others share.
+    """
+    if len(rest) < 2 or first.size < 2:
         return False
-    verdict, distant = is_header(first, rest), _distant(first, rest, enough=True)
-    if verdict and distant:
+    enough = len(rest) >= _ENOUGH_ROWS
+    verdict, distant = is_header(first, rest), _distant(first, rest, enough)
+    only_whole = bool(np.ptp(first) and _whole(first).all() and _whole(rest).mean() < 0.1)
+    tells_names_apart = 2 * len(set(names)) <= len(names) == len(set(zip(names, first.tolist(), strict=True)))
+    if (verdict and (distant or odd_label)) or (tells_names_apart and (verdict or distant or only_whole)):
         return True
-    return None if verdict or distant else False
+    return None if verdict or distant or (only_whole and (odd_label or first.size > 3)) else False
 
 
 def _whole(values: Array) -> Array:

@@ -19,10 +19,11 @@ def open_table(location: str, options: ReadOptions, memory: int | None = None, n
     """Parse a table. `n_tables` are open at once and share the little memory that small ones may keep."""
     origin = Origin(location, options.storage_options)
     limit = min(KEPT_BYTES, memory // 128 if memory else KEPT_BYTES) // n_tables
-    with origin.open() as stream:
-        table = parse_table(stream, origin, options, limit)
-    pa.default_memory_pool().release_unused()
-    return TableSource(table, origin, options)
+    with origin.parsing():
+        with origin.open() as stream:
+            table = parse_table(stream, origin, options, limit)
+        pa.default_memory_pool().release_unused()
+        return TableSource(table, origin, options)
 
 
 def is_parquet(stream: BinaryIO) -> bool:

@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from emstream.errors import InputError
 from emstream.sources.decoding.files import file_stamp
 from emstream.sources.decoding.remote_file import RemoteFile, download, open_remote_file
-from emstream.sources.decoding.temporary import TemporaryFile
+from emstream.sources.decoding.temporary import TemporaryFile, report_progress
 from emstream.sources.remote import Remote, is_url, redact
 
 PARQUET_MAGIC = b"PAR1"
@@ -36,8 +37,16 @@ class Origin:
         """What changes when the content does."""
         return self._remote.version() if self._remote else file_stamp(self.path)
 
+    @contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Tell when parsing starts and when it has ended."""
+        self.advance(0.0)
+        yield
+        report_progress(f"parsing {self.name}", 1.0)
+
     def advance(self, share: float) -> None:
-        """Tell how much of the table has been parsed."""
+        """Tell how much of the table has been parsed. The end is for `parsing` to tell."""
+        report_progress(f"parsing {self.name}", min(share, 0.99))
 
     def _fetch(self, remote: Remote) -> BinaryIO:
         """Of Parquet, the parts that are read. Else all in one request, which any web server can answer."""

@@ -25,6 +25,7 @@ from emstream.sources.tables.records import Records, split_records
 from emstream.text import counted
 
 _CORNERS = ("id", "index", "name", "sample", "sample_id", "unnamed: 0")  # no row has such a label
+_LABELS_COMPARED = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,8 +244,12 @@ class _Head:
         has_labels = len(self.rows) > row + 2 and (self.words[below, 0].all() or counts_up(self.values[below, 0]))
         if has_labels and self.words[row, 0] and names_columns(corner) and not names_columns(self.rows.row(row + 1)[0]):
             return True
+        above = self.rows.row(row - 1)
+        names = [above[column] if column < len(above) else "" for column in np.flatnonzero(numbers)]
+        forms = {self._label_form(each) for each in range(row + 1, min(row + _LABELS_COMPARED, len(self.rows)))}
+        odd_label = bool(has_labels and self.words[row, 0]) and len(forms) == 1 and self._label_form(row) not in forms
         with np.errstate(invalid="ignore", over="ignore"):
-            verdict = is_second_header(self.values[row, numbers], self.values[below][:, numbers])
+            verdict = is_second_header(self.values[row, numbers], self.values[below][:, numbers], names, odd_label)
         if has_labels and self.used > 1 and not corner:  # a header, or a sample that lacks its name
             return True if verdict is not False or counts_up(self.values[row, numbers]) else None
         return verdict

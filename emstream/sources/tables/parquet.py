@@ -33,6 +33,8 @@ def _table(columns: Columns, origin: Origin, options: ReadOptions) -> Table:
     vectors = _vector_column(columns, numeric, options.array_name, origin.name)
     if vectors and options.row_labels is None and not schema.index:
         label = schema.identifier() or label
+    if label and options.row_labels is None and label not in schema.index and columns.holds_documents(label):
+        label = None
     features = {vectors} if vectors else set(numeric)
     others = [name for name in schema.types if name not in features and name != label]
     rows, coordinates = (None, ()) if options.row_labels is False else _row_labels(columns, label)
@@ -53,6 +55,9 @@ def _table(columns: Columns, origin: Origin, options: ReadOptions) -> Table:
         coordinates=coordinates,
         vector_name=vectors,
         partitions=_partitions(origin.path, columns.n_rows),
+        order=tuple(schema.types),
+        index=tuple(schema.pandas_index) or (() if label or rows is None else (rows.name,)),
+        attrs={name: schema.attrs(name) for name in others},
     )
 
 

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
+from emstream.sources.objects.values import LONGEST_NAME
 from emstream.sources.tables import arrow_columns
 from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.parquet_schema import Schema
@@ -56,12 +57,19 @@ class Columns:
         return numbers
 
     def first_sizes(self, name: str) -> list[int]:
-        """The lengths of the first lists that hold anything."""
+        """The lengths of the first lists that hold anything, or else the length that their type fixes."""
         for batch in self._batches([name], _FIRST_ROWS):
             sizes = arrow_columns.vector_sizes(batch[name])
             if sizes.any():
                 return list(sizes[sizes > 0].tolist())
-        return []
+        kind = self.schema.types[name]
+        return [kind.list_size] if pa.types.is_fixed_size_list(kind) else []
+
+    def holds_documents(self, name: str) -> bool:
+        """Whether the first cells are text that is too long to name a row."""
+        if self._label_type(name) is not None:
+            return False
+        return max(map(len, self.labels(name)[:_FIRST_ROWS])) > LONGEST_NAME
 
     def vectors(self, name: str) -> SpooledMatrix:
         dtype = arrow_columns.float_type([arrow_columns.cell_type(self.schema.types[name])])
@@ -83,11 +91,13 @@ class Columns:
         return _DeferredColumn(self._origin, name, self.n_rows, self._limit, head[:])
 
     def whole(self, name: str) -> Vector:
-        """In its own type. Integers with nulls among them become floats, and periods the times that they start."""
+        """In its own type. Integers among nulls become floats, or text if long, and periods the times they start."""
         dtype = self._label_type(name)
         if dtype is None:
             return self._text(name, self._batches([name], _TEXTS_AT_ONCE))
         if dtype.kind in "biu" and any(batch[name].null_count for batch in self._batches([name], _CELLS_AT_ONCE)):
+            if any(arrow_columns.would_round(batch[name]) for batch in self._batches([name], _CELLS_AT_ONCE)):
+                return self._text(name, self._batches([name], _TEXTS_AT_ONCE))
             dtype = np.dtype(np.float64)
         values = SpooledMatrix(1, dtype, self._limit // 8)
         for batch in self._batches([name], _CELLS_AT_ONCE):
@@ -115,7 +125,7 @@ class Columns:
     def _text(self, name: str, batches: Any) -> Vector:
         text = SpooledText(1, self._limit // 8)
         for batch in batches:
-            text.append(batch[name].cast(pa.large_string()))
+            text.append(arrow_columns.as_text(batch[name]))
         return Column(text, 0, text.ends.height)
 
     def _batches(self, names: list[str], rows: int) -> Iterator[Any]:

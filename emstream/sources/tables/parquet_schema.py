@@ -30,7 +30,8 @@ class Schema:
             raise InputError(f"{table} has columns that share a name. Give each a name of its own.")
         # The metadata outlives columns that a later program dropped.
         self.pandas_index = self._present(self._pandas.get("index_columns", []))
-        self.index = self.pandas_index or self._own_labels()
+        self.index = self.pandas_index or self._own("labels")
+        self._set_aside = self._own("set_aside")
 
     @property
     def lists(self) -> list[str]:
@@ -64,11 +65,11 @@ class Schema:
         return None
 
     def is_plain(self, name: str) -> bool:
-        """Whether its values could label rows: not lists or images."""
+        """Whether its values could label rows: not lists, nor bytes that may be images."""
         kind = self.types[name]
         if isinstance(kind, pa.BaseExtensionType):
-            return self.frequency(name) is not None
-        return not pa.types.is_nested(kind) and "binary" not in str(kind)
+            return self.frequency(name) is not None or kind.extension_name == "arrow.uuid"
+        return not pa.types.is_nested(kind) and ("binary" not in str(kind) or name in self.index or names_rows(name))
 
     def frequency(self, name: str) -> str | None:
         """That of a column of pandas's periods."""
@@ -90,11 +91,13 @@ class Schema:
         return name
 
     def _is_coded(self, name: str) -> bool:
-        return self._described.get(name, {}).get("pandas_type") == "categorical" or self.frequency(name) is not None
+        is_category = self._described.get(name, {}).get("pandas_type") == "categorical"
+        return is_category or self.frequency(name) is not None or name in self._set_aside
 
-    def _own_labels(self) -> list[str]:
+    def _own(self, role: str) -> list[str]:
+        """The columns that an output of emstream lists under this key."""
         try:
-            return self._present(json.loads(self._arrow.metadata[OWN_METADATA])["labels"])
+            return self._present(json.loads(self._arrow.metadata[OWN_METADATA])[role])
         except (KeyError, TypeError, ValueError):
             return []
 

@@ -1,7 +1,7 @@
 """Where a parsed table is kept: its numbers as a binary matrix, and its text beside them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 from emstream.arrays import Array
 from emstream.sources.decoding.temporary import BorrowedFile, TemporaryFile
 from emstream.sources.layout import Box
-from emstream.sources.tables.cells import Cells, as_label
+from emstream.sources.objects.values import text_array
+from emstream.sources.tables.cells import Cells
 
 _CELLS_AT_ONCE = 2**18
 
@@ -27,6 +28,10 @@ class Spool:
     @property
     def in_memory(self) -> bool:
         return self._file is None
+
+    def borrowed(self) -> BorrowedFile | None:
+        """The file for someone else to read, if there is one."""
+        return None if self._file is None else BorrowedFile(self._file.name)
 
     def write(self, pieces: Array, offset: int, stride: int = 0) -> None:
         """Store each row of `pieces`, `stride` bytes after the one before."""
@@ -115,9 +120,10 @@ class SpooledMatrix:
 
 
 class SpooledText:
-    """Columns of text that grow by rows: all their bytes, and where each cell ends."""
+    """Columns of text that grow by rows: all their bytes, and where each cell ends. `tidy` maps a cell as it is read."""
 
-    def __init__(self, width: int, limit: int) -> None:
+    def __init__(self, width: int, limit: int, tidy: Callable[[str], str] = str) -> None:
+        self._tidy = tidy
         self.ends = SpooledMatrix(width, np.int64, limit)
         self._bytes, self._size = Spool(limit), 0
 
@@ -139,8 +145,8 @@ class SpooledText:
             self._bytes.read(stored, int(bounds[0]))
             raw, bounds = stored.tobytes(), bounds - bounds[0]
             spans = zip(bounds[index:-1:width].tolist(), bounds[index + 1 :: width].tolist(), strict=True)
-            texts += [as_label(raw[start:stop].decode(errors="replace")) for start, stop in spans]
-        return np.array(texts, str)
+            texts += [self._tidy(raw[start:stop].decode(errors="replace")) for start, stop in spans]
+        return text_array(texts)
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,15 @@ import numpy as np
 from emstream.arrays import Array, Scratch, Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions, named
+from emstream.sources.annotations import Metadata
+from emstream.sources.decoding.files import Extent
 from emstream.sources.dense import DenseSource, NoSamples, arrange
 from emstream.sources.grid import Grid, ReversedGrid, box_shape, digest
 from emstream.sources.layout import Axis, Box, Layout
 from emstream.sources.notices import set_aside_notices
 from emstream.sources.objects.label_values import as_coordinates
 from emstream.sources.read_costs import IN_MEMORY, UNCOMPRESSED
+from emstream.sources.tables.cells import as_label
 from emstream.sources.tables.header import names_rows
 from emstream.sources.tables.origin import Origin
 from emstream.sources.tables.spool import Column, Row, SpooledMatrix
@@ -73,6 +76,9 @@ class Table:
     coordinates: tuple[Axis, ...] = ()  # further labels of the rows
     vector_name: str | None = None  # of the column whose vectors are the numbers
     partitions: Mapping[str, Vector] = field(default_factory=dict)  # columns that the file's path gives
+    order: tuple[str, ...] = ()  # the names of all columns
+    index: tuple[str, ...] = ()  # those that pandas made of its index
+    attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of the `others`, by name
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,7 +104,7 @@ class Table:
         if self.labels is None or self.coordinates:
             return layout
         # As features, rows are matched with a model's by name, so a gene called 7157 must remain text.
-        names = self.others[self.labels].values[:].astype(str)
+        names = np.array([as_label(name) for name in self.others[self.labels].values[:].astype(str)], str)
         return replace(layout, axes=(replace(layout.axes[0], labels=names, attrs={}), layout.axes[1]))
 
     def numeric_column(self, index: int) -> Vector:
@@ -126,11 +132,29 @@ class TableSource(DenseSource):
         understood = tuple(spelled(notice, Caller.COMMAND) for notice in table.notices)
         grid = _SpooledGrid(table.numbers, origin, digest(understood, layout.sample_axes, options.decimal))
         super().__init__(ReversedGrid(grid) if table.by_column else grid, layout, name=origin.name, format=table.format)
+        self._file = table.numbers.spool.borrowed()
         self.paths = (origin.path,)
         self.notices = (*table.notices, *_identifier_notices(table.names))
 
     def companion(self, name: str) -> Vector | None:
         return self._table.column(name, self.name)
+
+    def metadata(self) -> Metadata:
+        table = self._table
+        others = [column for place, column in enumerate(table.others) if place != table.labels]
+        columns = [(name, values, table.attrs.get(name, {})) for name, values in (*others, *table.partitions.items())]
+        rows = self.layout.axes[0].name
+        return Metadata.of_table([each for each in columns if each[0]], rows, table.order, bool(table.index))
+
+    def locate(self, rows: slice) -> Extent | None:
+        if self._file is None or self.layout.sample_axes not in ((0,), (1,)):
+            return None
+        row_bytes = self.shape[1] * self.dtype.itemsize
+        return Extent(self._file, rows.start * row_bytes, (rows.stop - rows.start) * row_bytes)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
 
 
 class _SpooledGrid(Grid):

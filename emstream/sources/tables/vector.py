@@ -29,7 +29,7 @@ _BLOCK_CHARACTERS = 2**16
 def open_table_vector(location: str, name: str | None, length: int, options: ReadOptions) -> Vector:
     """The column `name`, or else the file's one column or block of numbers, of about `length` values."""
     origin = Origin(location, options.storage_options)
-    with origin.open() as stream:
+    with origin.parsing(), origin.open() as stream:
         if name is None and not is_parquet(stream):
             delimited, has_numbers = _look(stream, origin.name, options)
             if not delimited:

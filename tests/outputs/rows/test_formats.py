@@ -32,6 +32,7 @@ def cells():
         {"batch": pd.Categorical(["b", "a", None] * 10, ["b", "a"]), "depth": np.arange(30), "ok": [True, False] * 15},
         [f"cell{i}" for i in range(30)],
     )
+    obs["age"], obs["sick"] = pd.array([3, None] * 15, "Int64"), pd.array([True, None, False] * 10, "boolean")
     var = pd.DataFrame({"gene_ids": [f"E{i}" for i in range(6)], "keep": [True] * 5 + [False]}, list("uvwxyz"))
     return anndata.AnnData(csr_matrix(np.random.default_rng(1).poisson(2, (30, 6)).astype(np.float64)), obs, var)
 
@@ -170,6 +171,43 @@ def test_an_output_like_the_input_can_stand_in_for_it(tmp_path, spans, suffix):
     if suffix == ".nc":
         with netCDF4.Dataset(path) as file:
             assert netCDF4.num2date(file["time_bnds"][7, 1], file["time"].units).month == 9
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2000", periods=6, name="day"),
+        pd.MultiIndex.from_product([["p", "q"], [3, 1, 2]], names=["u", "v"]),
+    ],
+)
+@pytest.mark.parametrize("suffix", [".parquet", ".csv", None])
+def test_a_table_like_the_input_keeps_its_other_columns_and_their_order(tmp_path, suffix, index):
+    frame = pd.DataFrame(
+        {"a": RNG.normal(size=6), "kind": list("xyzxyz"), "b": RNG.normal(size=6), "note": "=1"}, index
+    )
+    given, path = frame, tmp_path / f"out{suffix or '.parquet'}"
+    if suffix == ".parquet":
+        frame.to_parquet(given := tmp_path / "in.parquet")
+    elif suffix == ".csv":
+        frame.reset_index(drop=True).to_csv(given := tmp_path / "in.csv", index=False)
+    PCA(2).fit(given).reconstruct(given, out=path, like_input=True)
+    if suffix == ".csv":
+        pd.testing.assert_frame_equal(pd.read_csv(path), pd.read_csv(given).assign(note="'=1"))
+    else:
+        pd.testing.assert_frame_equal(pd.read_parquet(path), frame, check_freq=False, check_index_type=False)
+    np.testing.assert_allclose(open_array(path)[:], frame[["a", "b"]])
+
+
+def test_several_variables_like_the_input_keep_each_ones_attributes(tmp_path):
+    dataset = climate().fillna(280)
+    dataset["wind"] = (dataset.sst.isel(lon=0, drop=True) ** 2).drop_attrs(deep=False).assign_attrs(comment="Calm")
+    dataset.to_netcdf(tmp_path / "in.nc", encoding={"wind": {"dtype": "i4", "scale_factor": 0.5, "_FillValue": -1}})
+    both = open_array(tmp_path / "in.nc", dataset=["sst", "wind"])
+    PCA(1).fit(both).impute(both, out=tmp_path / "out.nc", like_input=True)
+    found, expected = (xr.load_dataset(tmp_path / name).drop_attrs(deep=False) for name in ("out.nc", "in.nc"))
+    xr.testing.assert_identical(found, expected)
+    with pytest.raises(InputError, match="sst.*wind"):
+        open_array(tmp_path / "out.nc")
 
 
 def test_logarithms_do_not_carry_the_inputs_units(tmp_path):

@@ -43,7 +43,7 @@ def in_any_unit(kind, zero):
 
 
 DATES = in_any_unit("M", 10_957 * 86_400 * 10**9)
-DURATIONS = in_any_unit("m", 0)
+DURATIONS = in_any_unit("m", -86_400 * 10**9)
 INTEGERS = unique(st.integers(-(2**59), 2**59)).map(np.array)
 FLOATS = unique(st.integers(-(10**6), 10**6)).map(lambda counts: np.array(counts) / 7 + 0.01)
 NAMES = unique(st.text('abé ,"0', max_size=4).map("n{}x".format)).map(lambda names: np.array(names, object))
@@ -141,6 +141,15 @@ def test_dates_keep_their_calendar(pca, tmp_path, source, calendar):
                 assert list(netCDF4.num2date(file["key"][:], file["key"].units, file["key"].calendar)) == list(dates)
         elif suffix != ".zarr":
             assert list(read_labels(path, "O")) == [date.isoformat() for date in dates]
+
+
+@pytest.mark.parametrize("layout", ["fixed", "table"])
+@pytest.mark.parametrize("frequency", ["Y", "Q", "M", "D", "h"])
+def test_periods_in_pandas_hdf5_are_the_times_that_they_start(pca, tmp_path, layout, frequency):
+    periods = pd.period_range("1969-11", periods=N, freq=frequency, name="clé")
+    pd.DataFrame(VALUES, periods, ["a", "b"]).to_hdf(tmp_path / "in.h5", key="d", format=layout)
+    pca.transform(tmp_path / "in.h5", out=tmp_path / "out.nc")
+    assert list(xr.load_dataset(tmp_path / "out.nc")["clé"].to_index()) == list(periods.start_time)
 
 
 @pytest.mark.parametrize("source", ["pandas", "parquet"])

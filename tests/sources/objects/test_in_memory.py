@@ -135,10 +135,9 @@ def test_undecoded_fill_values_are_gaps(field):
     assert_holds(source, np.where(MATRIX == 7, NAN, 2 * MATRIX))
 
 
-def test_a_dataset_needs_a_choice_between_equals(field):
+def test_a_datasets_variables_lie_side_by_side_unless_one_is_chosen(field):
     dataset = xr.Dataset({"sst": field, "salt": -field, "area": field[0].drop_vars(["time", "weight"])})
-    with pytest.raises(InputError, match="sst, salt"):
-        open_source(dataset)
+    assert_holds(open_source(dataset), np.c_[MATRIX, -MATRIX])
     assert_holds(open_source(dataset, ReadOptions(dataset="salt")), -MATRIX)
     assert len(open_source(dataset[["sst", "area"]]).companion("area")) == 20
 

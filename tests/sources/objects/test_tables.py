@@ -66,6 +66,18 @@ def test_a_vector_of_another_length_is_named(tmp_path, holder):
         PCA(1).fit(data)
 
 
+@pytest.mark.parametrize("holder", ["parquet", "arrow", "polars"])
+def test_sparks_dense_and_sparse_vectors(tmp_path, holder):
+    dense = {"type": 1, "size": None, "indices": None, "values": [1.0, 2, 3]}
+    sparse = {"type": 0, "size": 3, "indices": [2], "values": [5.0]}
+    zeros = {"type": 0, "size": 3, "indices": [], "values": []}
+    kind = pa.struct(
+        {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+    )
+    table = pa.table({"features": pa.array([sparse, dense, None, zeros] * 3, kind)})
+    assert_holds(open_source(HOLDERS[holder](table, tmp_path)), [[0, 0, 5], [1, 2, 3], [np.nan] * 3, [0, 0, 0]] * 3)
+
+
 def test_a_frames_vectors_are_reconstructed_in_place():
     frame = pd.DataFrame({"title": list("abcdefghijklmnopqrst"), "emb": list(VECTORS)})
     rebuilt = PCA(6).fit(frame).reconstruct(frame)

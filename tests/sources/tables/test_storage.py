@@ -17,7 +17,7 @@ import pytest
 
 from emstream.errors import InputError, RunError
 from emstream.options import ReadOptions
-from emstream.sources.decoding.temporary import TemporaryFile
+from emstream.sources.decoding.temporary import TemporaryFile, scratch_space
 from emstream.sources.opening import open_source
 from tests.sources.matrices import assert_holds, cells, said, sample_labels
 
@@ -169,7 +169,43 @@ def test_parquet_keeps_what_pandas_says_of_its_index_and_columns(tmp_path):
         assert (source.layout.features.names, sample_labels(source)) == (["a"], expected)
 
 
-def test_a_folder_of_partitions_gets_its_glob(tmp_path):
-    pd.DataFrame({"a": [1.0, 2], "g": [1, 2]}).to_parquet(tmp_path, partition_cols=["g"])
-    with pytest.raises(InputError, match=r"/\*/\*\.parquet"):
-        open_source(tmp_path)
+def test_a_folder_of_partitions_is_one_table(tmp_path):
+    pd.DataFrame({"a": [1.0, 2, 3], "g": [10, 2, 10]}).to_parquet(tmp_path, partition_cols=["g"])
+    source = open_source(tmp_path)
+    assert_holds(source, [[2], [1], [3]])
+    assert source.companion("g")[:].tolist() == [2, 10, 10]
+
+
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        (pa.array([bytes(15) + b"\1", None], pa.binary(16)), ["00000000-0000-0000-0000-000000000001", ""]),
+        (pa.array([b"\xff\0", b"\1"]), ["ff00", "01"]),
+        (pa.array([2**60 + 1, None]), [str(2**60 + 1), ""]),
+        (pa.array(["e\N{COMBINING ACUTE ACCENT}", "'=x"]), ["e\N{COMBINING ACUTE ACCENT}", "'=x"]),
+    ],
+)
+def test_parquet_identifiers_lose_nothing(tmp_path, ids, expected):
+    table = pa.table({"id": ids, "emb": [[1.0, 2], [3, 4]]})
+    pq.write_table(table, tmp_path / "t.parquet")
+    assert sample_labels(open_source(tmp_path / "t.parquet")) == expected
+    assert sample_labels(open_source(table)) == expected
+
+
+def test_documents_label_the_rows_only_on_request(tmp_path):
+    texts = ["word " * 100, "short"]
+    pq.write_table(pa.table({"text": texts, "emb": [[1.0, 2], [3, 4]]}), tmp_path / "t.parquet")
+    assert sample_labels(open_source(tmp_path / "t.parquet")) is None
+    assert sample_labels(open_source(tmp_path / "t.parquet", ReadOptions(row_labels=True))) == texts
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_spilled_table_says_where_its_rows_lie_and_how_far_parsing_is(tmp_path, transpose):
+    values, heard = np.random.default_rng(0).normal(size=(9, 4)), []
+    np.savetxt(tmp_path / "t.csv", values, delimiter=",")
+    with scratch_space(None, lambda task, share: heard.append(share)):
+        source = open_source(tmp_path / "t.csv", ReadOptions(transpose=transpose), SPILL)
+    assert (heard[0], heard[-1], heard.count(1)) == (0, 1, 1)
+    file, offset, size = source.locate(slice(1, 3))
+    assert file.read(offset, size) == (values.T if transpose else values)[1:3].tobytes()
+    source.close()

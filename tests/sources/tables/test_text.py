@@ -117,6 +117,14 @@ def test_every_spelling_reads_as_the_clean_file(table, spelling):
         ("k,x,y\nWavelength,5,4\na,7,2\nb,3,4\n", ["x", "y"], ["a", "b"], [[7, 2], [3, 4]]),
         ("g,x,y\nn,2,1\nid,,\na,7,2\nb,3,4\n", ["x", "y"], ["a", "b"], [[7, 2], [3, 4]]),
         ("x,y,z\n400,410,420\n" + "0.5,2,1\n1,0.5,2\n" * 3, list("xyz"), None, [[0.5, 2, 1], [1, 0.5, 2]] * 3),
+        ("x,y,z\n400,410,420\n0.5,2.5,1.5\n1.5,0.5,2\n", list("xyz"), None, [[0.5, 2.5, 1.5], [1.5, 0.5, 2]]),
+        ("u,u,v,v\n1,2,1,2\n" + "0.5,2.5,1.5,3.5\n" * 2, list("uuvv"), None, [[0.5, 2.5, 1.5, 3.5]] * 2),
+        (
+            "k,x,y\nblank,0,0\ns1,7.5,2.5\ns2,8.5,2.25\n",
+            ["x", "y"],
+            ["blank", "s1", "s2"],
+            [[0, 0], [7.5, 2.5], [8.5, 2.25]],
+        ),
         ("k,x,y\n,5,1\na,7,2\nb,3,4\n", ["x", "y"], ["", "a", "b"], [[5, 1], [7, 2], [3, 4]]),
         ("id,x\n1.10,7\n1.1,3\n", ["x"], ["1.10", "1.1"], [[7], [3]]),
         ("t,x\n2000-02-29,7\n2000-02-30,3\n", ["x"], ["2000-02-29", "2000-02-30"], [[7], [3]]),
@@ -251,6 +259,12 @@ def test_csv_samples(samples, name):
     np.testing.assert_array_equal(cells(source), frame)
     assert source.layout.features.names == list(frame.columns)
     assert sample_labels(source) == [label.strip() for label in frame.index]
+
+
+def test_a_doubtful_second_header_is_data_and_draws_a_notice(table):
+    source = table("k,x,y\ndose,2,1\ns1,7.5,2.5\ns2,0.5,0.25\n")
+    assert source.shape == (3, 2)
+    assert "line 2 as data" in said(source)
 
 
 def test_a_second_identifier_draws_a_notice(tmp_path):
