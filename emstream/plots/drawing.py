@@ -68,7 +68,9 @@ def literally(*texts: Text) -> None:
     """No mathtext and no TeX, and other fonts for the characters that the caller's lacks."""
     for text in texts:
         others = sorted({family for c in text.get_text() if not c.isascii() and (family := _family_with(c))})
-        text.set(parse_math=False, usetex=False, fontfamily=[*text.get_fontfamily(), *others])
+        text.set_parse_math(False)
+        text.set_usetex(False)
+        text.set_fontfamily([*text.get_fontfamily(), *others])
 
 
 def titled(ax: Axes, title: str, x: str | None = None, y: str | None = None) -> Axes:

@@ -13,7 +13,7 @@ _NORTH = re.compile(r"degrees?[ _]?n(orth)?|(nav_|geo|grid_|[xtu])?lat(itude)?s?
 _EAST = re.compile(r"degrees?[ _]?e(ast)?|(nav_|geo|grid_|[xtu])?lon(g|gitude)?s?(_(0|rho|t))?", re.IGNORECASE)
 _DOWNWARD = re.compile(r"depth|pressure|plev|hPa|Pa|mbar|millibars?|rows?", re.IGNORECASE)
 _COLOURS = re.compile(r"r(ed)?,g(reen)?,b(lue)?(,a(lpha)?)?|0,1,2|1,2,3", re.IGNORECASE)
-_MOST_CELLS = 512  # along one side of a picture; along a longer side, neighbours are averaged
+MOST_CELLS = 512  # along one side of a picture; along a longer side, neighbours are averaged
 
 
 def positions(axis: Axis) -> Array | None:
@@ -115,7 +115,7 @@ def _averaged(plane: Array) -> Array:
 
 
 def _thinned(size: int) -> slice:
-    return slice(None, None, divide_up(size, _MOST_CELLS))
+    return slice(None, None, divide_up(size, MOST_CELLS))
 
 
 def long_axes(features: Features) -> list[int]:

@@ -7,11 +7,12 @@ from dataclasses import replace
 from importlib.resources import files
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from emstream.models.model import Model
 from emstream.plots import facts
 from emstream.plots.outline import Panel, Section
-from emstream.plots.panels import MARK, blank_figure, place
+from emstream.plots.panels import MARK, Placed, blank_figure
 from emstream.text import counted
 from emstream.version import VERSION
 
@@ -38,7 +39,8 @@ def write_page(path: str, model: Model, sections: Iterable[Section]) -> None:
 def _picture(panel: Panel, narrow: bool = False) -> dict[str, object]:
     panel = replace(panel, size=panel.size.narrowed()) if narrow else panel
     figure, png = blank_figure(panel.size.width, panel.size.height, _DPI), io.BytesIO()
-    title = place(figure, panel).get_title("left")
+    figure.add_artist(placed := Placed(panel))
     figure.canvas.print_png(png, metadata={"Software": None})  # type: ignore[attr-defined]
     width, height = figure.canvas.get_width_height()
-    return {"alt": title, "width": width, "height": height, "png": base64.b64encode(png.getvalue()).decode()}
+    FigureCanvasAgg(figure)  # frees the pixels now, and not when the cycle collector comes by
+    return {"alt": placed.title, "width": width, "height": height, "png": base64.b64encode(png.getvalue()).decode()}

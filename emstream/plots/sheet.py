@@ -6,15 +6,18 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from matplotlib.artist import Artist
+from matplotlib.backend_bases import get_registered_canvas_class
+
 from emstream.models.model import Model
 from emstream.plots import facts
 from emstream.plots.drawing import BLUE, FONT, INK, MUTED, RED, legible, literally
 from emstream.plots.outline import WIDTH, Panel, Section
-from emstream.plots.panels import MARK, blank_figure, place
+from emstream.plots.panels import MARK, Placed, blank_figure
 
 _MARGIN = 0.45
 _DPI = 130
-_MOST_PIXELS = 16e6
+MOST_PIXELS = 16_000_000
 _METADATA: dict[str, dict[str, Any]] = {
     "png": {"Software": MARK},
     "pdf": {"Creator": MARK, "CreationDate": None},
@@ -43,10 +46,20 @@ class _Row:
         return max(panel.size.height for panel in self.panels) + 0.05
 
 
+class _CroppedImages(Artist):
+    """A PDF keeps each picture until it is closed, as a view of a raster of the whole sheet. This makes it copy them."""
+
+    def draw(self, renderer: Any) -> None:
+        keep = renderer.file.imageObject
+        renderer.file.imageObject = lambda image: keep(image.copy())
+
+
 def write_sheet(path: str, suffix: str, model: Model, sections: Iterable[Section]) -> None:
     rows = [*_heading(model), *(row for section in sections for row in _rows(section))]
     width, height = WIDTH + 2 * _MARGIN, sum(row.height for row in rows) + 2 * _MARGIN
-    figure = blank_figure(width, height, min(_DPI, int(math.sqrt(_MOST_PIXELS / (width * height)))))
+    figure = blank_figure(width, height, min(_DPI, int(math.sqrt(MOST_PIXELS / (width * height)))))
+    if suffix == "pdf":
+        figure.add_artist(_CroppedImages())
     level = height - _MARGIN
     for row in rows:
         if isinstance(row, _Line):
@@ -57,13 +70,11 @@ def write_sheet(path: str, suffix: str, model: Model, sections: Iterable[Section
         else:
             left = _MARGIN
             for panel in row.panels:
-                place(figure, panel, left, level - 0.05 - panel.size.height)
+                figure.add_artist(Placed(panel, left, level - 0.05 - panel.size.height))
                 left += panel.size.width
         level -= row.height
-    whole = figure.bbox_inches.frozen()
-    figure.savefig(
-        path, format=suffix, dpi=figure.dpi, metadata=_METADATA[suffix], facecolor="white", bbox_inches=whole
-    )
+    canvas = get_registered_canvas_class(suffix)(figure)  # savefig would heed the caller's rcParams
+    getattr(canvas, f"print_{suffix}")(path, metadata=_METADATA[suffix])
 
 
 def _heading(model: Model) -> Iterator[_Line]:

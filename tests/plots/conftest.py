@@ -23,6 +23,6 @@ def hostile(tmp_path_factory):
     values = with_gaps(planted(40, len(HOSTILE)), 0.03)
     rows = [f"{name}{row}" for row, name in enumerate(np.resize(list(HOSTILE), 40))]
     pd.DataFrame(values, rows, list(HOSTILE)).to_csv(folder / SOURCE)
-    call("fit", folder / SOURCE, "-k", 2, "--missing", "likelihood", "-o", folder / "model.h5")
+    call("fit", folder / SOURCE, "-k", 2, "--missing", "likelihood", "--tol", 1e-9, "-o", folder / "model.h5")
     call("report", folder / "model.h5", folder / SOURCE, "-o", folder / "page.html")
     return folder
