@@ -47,7 +47,7 @@ class _Row:
 
 
 class _CroppedImages(Artist):
-    """A PDF keeps each picture until it is closed, as a view of a raster of the whole sheet. This makes it copy them."""
+    """Makes a PDF copy its pictures, each of which would otherwise keep a raster of the whole sheet alive."""
 
     def draw(self, renderer: Any) -> None:
         keep = renderer.file.imageObject

@@ -120,7 +120,7 @@ class SpooledMatrix:
 
 
 class SpooledText:
-    """Columns of text that grow by rows: all their bytes, and where each cell ends. `tidy` maps a cell as it is read."""
+    """Columns of text that grow by rows: their bytes, and where each cell ends. `tidy` maps a cell as it is read."""
 
     def __init__(self, width: int, limit: int, tidy: Callable[[str], str] = str) -> None:
         self._tidy = tidy

@@ -206,7 +206,7 @@ def test_several_variables_like_the_input_keep_each_ones_attributes(tmp_path):
     PCA(1).fit(both).impute(both, out=tmp_path / "out.nc", like_input=True)
     found, expected = (xr.load_dataset(tmp_path / name).drop_attrs(deep=False) for name in ("out.nc", "in.nc"))
     xr.testing.assert_identical(found, expected)
-    with pytest.raises(InputError, match="sst.*wind"):
+    with pytest.raises(InputError, match=r"sst.*wind"):
         open_array(tmp_path / "out.nc")
 
 
