@@ -98,7 +98,7 @@ class Driver:
         source, budget = self.dataset.source, self.executor.budget
         worthwhile = self._bytes <= SMALL_DATA and source.storage.read_cost > IN_MEMORY and self.executor.local
         if worthwhile and (size := source.read_bytes(*source.shape)) <= budget.allowance // 4:
-            self.executor.budget = replace(budget, baseline=budget.baseline + size)
+            self.executor.budget = budget.holding(size)
             self.dataset.cache.keep_whole(source)
 
     def _advance(self, run: Run, problem: Any) -> Run:
@@ -110,7 +110,11 @@ class Driver:
             answer, cells = self._sweep(request, run)
             run = replace(run, swept=run.swept + cells, accumulator=Accumulator())
         del request  # its parameters may be large
-        return replace(run, state=run.state.step(problem, answer))
+        self.executor.budget.settle()
+        run = replace(run, state=run.state.step(problem, answer))
+        del answer
+        self.executor.budget.settle()
+        return run
 
     def _on_sample(self, request: OnSample) -> tuple[Any, int]:
         dataset = self.dataset
@@ -143,7 +147,8 @@ class Driver:
 
 def sample_footprint(request: OnSample, dataset: Dataset) -> Footprint:
     rows = max(dataset.source.storage.row_chunk, min(4 * MIB // dataset.row_bytes, dataset.shape[0]))
-    return request.footprint + Footprint(worker=dataset.read_bytes(rows))
+    learnt = dataset.preprocessing.held_bytes(dataset.source.shape[1])
+    return request.footprint + Footprint(shared=learnt, worker=dataset.read_bytes(rows))
 
 
 @dataclass(frozen=True)

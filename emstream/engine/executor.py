@@ -3,9 +3,9 @@
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any, Protocol, TypeAlias
 
 from emstream.arrays import Scratch
@@ -49,6 +49,16 @@ class Executor(ABC):
                 if watcher.advance(accumulator.blocks):
                     watcher.save(accumulator)
         return accumulator.total()
+
+    @contextmanager
+    def holding(self, size: int) -> Iterator[None]:
+        """Counts so many bytes that the caller holds, if jobs share its memory."""
+        before = self.budget
+        self.budget = before.holding(size if self.local else 0)
+        try:
+            yield
+        finally:
+            self.budget = before
 
     @abstractmethod
     def close(self) -> None:

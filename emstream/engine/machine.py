@@ -1,5 +1,6 @@
 """What this process may use: cores, memory and BLAS threads."""
 
+import ctypes
 import functools
 import math
 import os
@@ -54,6 +55,12 @@ def resident_memory() -> int:
     import psutil
 
     return int(psutil.Process().memory_info().rss)
+
+
+def release_freed_memory() -> None:
+    """Has glibc return its free pages to the system. Other allocators do so by themselves."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
+        trim(0)
 
 
 def peak_memory() -> int:

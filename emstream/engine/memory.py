@@ -1,8 +1,12 @@
 """What a pass needs, what the process may have, and how many threads that leaves room for."""
 
-from dataclasses import dataclass
+import sys
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
-from emstream.engine.machine import allowed_memory, resident_memory
+from emstream.arrays import divide_up
+from emstream.engine.machine import allowed_memory, release_freed_memory, resident_memory
 from emstream.engine.statistics import tree_depth
 from emstream.errors import InputError
 from emstream.options import named
@@ -16,6 +20,19 @@ _OWN_BASELINE = 320 * MIB  # anything resident beyond this is the calling progra
 _TYPICAL_BASELINE = 160 * MIB
 _COMFORTABLE = 1024 * MIB
 _LIGHT_RESULT = 2 * MIB
+_HEADROOM = 1.25  # of a suggested cap, for later stages and for what a plan spends because it may
+_BASELINE_SPREAD = 8 * MIB  # from one run to the next
+
+# What writing an output loads, by its suffix, and what each library adds to the resident memory.
+_REPORTS = (".html", ".png", ".pdf", ".svg")
+_WRITERS = {
+    ".csv": ("pyarrow",),
+    ".parquet": ("pyarrow", "pyarrow.parquet"),
+    ".zarr": ("zarr",),
+    **dict.fromkeys(_REPORTS, ("matplotlib.figure",)),
+}
+_LIBRARIES = {"pyarrow": 42 * MIB, "pyarrow.parquet": 20 * MIB, "zarr": 16 * MIB, "matplotlib.figure": 40 * MIB}
+_DRAWING = 80 * MIB  # of a report with all its usual pictures
 
 
 @dataclass(frozen=True)
@@ -46,6 +63,13 @@ class Footprint:
         return int(_SLACK * (self.shared + max(during, self.result + self.step)))
 
 
+class TooLittleMemory(InputError):
+    """A refusal. Whoever knows the command's other stages may make a better one of it."""
+
+    budget: "Budget"
+    needed: int  # by the stage that was refused
+
+
 @dataclass(frozen=True)
 class Budget:
     """A cap on one process's resident memory."""
@@ -53,12 +77,24 @@ class Budget:
     cap: int
     baseline: int  # resident before any pass
     given: bool  # by --memory, and not by the machine
+    closing: int = field(default=0, kw_only=True)  # needed after the last pass, beyond the baseline
 
     @classmethod
-    def of_this_process(cls, memory: int | None) -> "Budget":
-        baseline = min(resident_memory(), _OWN_BASELINE) + _LATE_IMPORTS
+    def of_this_process(cls, memory: int | None, suffixes: Collection[str] = ()) -> "Budget":
+        """With room set aside for writing outputs that have these suffixes."""
+        libraries = {name for suffix in suffixes for name in _WRITERS.get(suffix, ())} - sys.modules.keys()
+        baseline = min(resident_memory(), _OWN_BASELINE) + _LATE_IMPORTS + sum(_LIBRARIES[name] for name in libraries)
         given = memory is not None and memory <= allowed_memory()
-        return cls(memory if memory and given else allowed_memory(), baseline, given)
+        closing = _DRAWING if any(suffix in _REPORTS for suffix in suffixes) else 0
+        return cls(memory if memory and given else allowed_memory(), baseline, given, closing=closing)
+
+    def with_cap(self, cap: int) -> Self:
+        """The budget of a run that is given another cap."""
+        return replace(self, cap=cap, given=True)
+
+    def holding(self, size: int) -> Self:
+        """With so many more bytes resident from pass to pass."""
+        return replace(self, baseline=self.baseline + size)
 
     @property
     def allowance(self) -> int:
@@ -67,22 +103,40 @@ class Budget:
         return max(cap - _TYPICAL_BASELINE, cap // 4)
 
     def peak(self, footprint: Footprint, threads: int, blocks: int) -> int:
-        return self.baseline + footprint.peak(threads, blocks)
+        return self.baseline + max(footprint.peak(threads, blocks), self.closing)
 
     def threads_for(self, footprint: Footprint, wanted: int, blocks: int) -> int:
         """As many of the wanted threads as fit. Refuses the job if one does not."""
         for threads in range(max(1, min(wanted, blocks)), 0, -1):
             if self.peak(footprint, threads, blocks) <= self.cap:
                 return threads
-        needed = self.peak(footprint, 1, blocks)
+        raise self.refusal(self.peak(footprint, 1, blocks))
+
+    def enough_for(self, needed: int) -> int:
+        """The cap to suggest for a planned peak."""
+        return self.baseline + int(_HEADROOM * (needed - self.baseline)) + _BASELINE_SPREAD
+
+    def refusal(self, needed: int, enough: int | None = None, otherwise: Sequence[str] = ()) -> TooLittleMemory:
+        """`otherwise` holds other remedies, in terms of the caller's own options."""
+        enough = enough or self.enough_for(needed)
         limit = f"{named('memory')} allows" if self.given else "this machine or worker has"
-        remedy = (
-            f"Raise {named('memory')} to {needed // MIB + 8}MiB or more"
-            if self.given
-            else f"No {named('memory')} can cover it: find more"
-        )
-        raise InputError(
+        if self.given:
+            remedy = f"Raise {named('memory')} to {as_option(enough)} or more"
+        else:
+            remedy = f"No {named('memory')} can cover it: find more"
+        error = TooLittleMemory(
             f"This job needs {format_bytes(needed)} of memory ({needed:,} bytes), but {limit} "
-            f"{format_bytes(self.cap)}. "
-            f"{remedy}, or fit with a lower {named('k')}, fewer features or {named('solver', 'auto')}."
+            f"{format_bytes(self.cap)}. {', or '.join([remedy, *otherwise])}."
         )
+        error.budget, error.needed = self, needed
+        return error
+
+    def settle(self) -> None:
+        """Between two stages. The allocator keeps what one has freed, in places that the next may not reuse."""
+        if 2 * resident_memory() > self.cap:
+            release_freed_memory()
+
+
+def as_option(size: int) -> str:
+    """A size of at least so many bytes, as a user would type it."""
+    return f"{divide_up(size, MIB)}MiB"

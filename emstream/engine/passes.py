@@ -31,6 +31,7 @@ class Pass:
     tile: int  # rows at a time, or columns
     by_columns: bool = False  # then a tile is all rows of some columns
     batch: tuple[int, int] = (0, 1)  # (i, m): only every m-th block, from the i-th
+    least_result: int | None = None  # sizes the blocks, if the footprint is one of several that must share them
 
     def blocks(self, dataset: Dataset) -> Blocks:
         n, p = dataset.shape
@@ -41,14 +42,15 @@ class Pass:
             column_bytes = divide_up(n * dataset.row_bytes, p) if dataset.sparse else 8 * n
             blocks = Blocks.aligned(p, chunk, self.tile, column_bytes, self.footprint.result)
         else:
-            result = self.footprint.result // self.batch[1]
+            result = (self.least_result or self.footprint.result) // self.batch[1]
             blocks = Blocks.aligned(n, storage.row_chunk, self.tile, dataset.row_bytes, result)
         return blocks.part(slice(self.batch[0], None, self.batch[1]))
 
     def full_footprint(self, dataset: Dataset) -> Footprint:
         slab = self.blocks(dataset).slab
         reading = feature_tiles.read_bytes(dataset, slab) if self.by_columns else dataset.read_bytes(slab)
-        return self.footprint + Footprint(worker=reading)
+        learnt = dataset.preprocessing.held_bytes(dataset.source.shape[1])
+        return self.footprint + Footprint(shared=learnt, worker=reading)
 
 
 @dataclass(frozen=True)

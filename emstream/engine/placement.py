@@ -1,6 +1,6 @@
 """From a job's resources to a running executor."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 
 from emstream.engine.events import Listener, ignore
@@ -11,14 +11,18 @@ from emstream.options import Resources
 
 
 @contextmanager
-def open_executor(resources: Resources, listener: Listener = ignore) -> Iterator[Executor]:
-    with single_threaded_blas(), _executor(resources, listener) as executor:
+def open_executor(
+    resources: Resources, listener: Listener = ignore, suffixes: Collection[str] = ()
+) -> Iterator[Executor]:
+    """`suffixes` are those of the outputs that this process is going to write."""
+    with single_threaded_blas(), _executor(resources, listener, suffixes) as executor:
         yield executor
 
 
-def _executor(resources: Resources, listener: Listener) -> AbstractContextManager[Executor]:
+def _executor(resources: Resources, listener: Listener, suffixes: Collection[str]) -> AbstractContextManager[Executor]:
     if resources.on_cluster:
         from emstream.engine.cluster.executor import open_cluster
 
         return open_cluster(resources, listener)
-    return closing(ThreadExecutor(resources.threads or allowed_cores(), Budget.of_this_process(resources.memory_bytes)))
+    budget = Budget.of_this_process(resources.memory_bytes, suffixes)
+    return closing(ThreadExecutor(resources.threads or allowed_cores(), budget))

@@ -39,8 +39,8 @@ class Survey(Protocol):
 
     def __call__(self, tile: Any, scratch: Scratch) -> Any: ...
 
-    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int]) -> Footprint:
-        """For tiles of so many rows, of a matrix of this shape."""
+    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int], gaps: bool) -> Footprint:
+        """For tiles of so many rows, of a matrix of this shape that may have gaps or is complete."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,15 @@ class Step:
     def learnt(self, sums: Any, so_far: "Preparation", data: "Lesson") -> "Preparation":
         """`so_far` with this step's part added, given the survey's sums."""
         return so_far.then(self)
+
+    def foreseen(self, so_far: "Preparation", p: int) -> "Preparation":
+        """Like `learnt`, with ones for what is not yet known of each feature. The result serves only for planning."""
+        ones: dict[str, Any] = {name: np.ones(p) for name, axes in self.arrays.items() if axes == ("feature",)}
+        return so_far.then(replace(self, **ones)) if self.maps_cells else so_far
+
+    def held_bytes(self, p: int) -> int:
+        """What it holds once it has learnt, if that is more than a few numbers for each of p features."""
+        return 0
 
     def on(self, columns: Array) -> Self:
         """The step for tiles of these columns only."""
@@ -161,6 +170,10 @@ class Preparation:
     def without_filling(self) -> "Preparation":
         """For those who want to see the gaps."""
         return replace(self, steps=tuple(step for step in self.steps if not step.fills_gaps))
+
+    def held_bytes(self, p: int) -> int:
+        """What the steps have learnt of p features."""
+        return sum(step.held_bytes(p) for step in self.steps)
 
     def setting(self, option: str) -> Any:
         """That of the step which this option asks for, or None."""

@@ -51,6 +51,13 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     return {"scalar": value.item(), "type": value.dtype.name} if isinstance(value, np.generic) else value
 
 
+def array_bytes(value: Any) -> int:
+    """Of all the arrays in it."""
+    arrays: dict[str, Array] = {}
+    encode(value, arrays)
+    return sum(array.nbytes for array in arrays.values())
+
+
 def decode(value: Any, arrays: Mapping[str, Array]) -> Any:
     if not isinstance(value, dict):
         return value

@@ -62,6 +62,18 @@ def rows_decoded(dataset: Dataset, rows: Array) -> int:
     return min((int(np.count_nonzero(np.diff(rows // chunk))) + 1) * chunk, dataset.shape[0])
 
 
+def shows_gaps(dataset: Dataset, room: int) -> bool:
+    """Whether a few rows have gaps. If there is no room to read them, they may."""
+    (n, _), chunk, scratch = dataset.shape, dataset.source.storage.row_chunk, Scratch()
+    if dataset.read_bytes(min(chunk, n)) > max(room // 2, 8 * _READ_BYTES):
+        return True
+    for group in read_spans(dataset, _spread(n, min(_RUNS, max(_READ_BYTES // dataset.row_bytes, _CHUNKS)), chunk, 0)):
+        values = dataset.read_rows(slice(int(group[0]), int(group[-1]) + 1), scratch).values
+        if np.isnan(values.data if is_sparse(values) else values).any():
+            return True
+    return False
+
+
 def gather(dataset: Dataset, rows: Array, scratch: Scratch) -> Tile:
     """The rows as one tile that owns its memory."""
     values = None

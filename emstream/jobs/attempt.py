@@ -48,6 +48,8 @@ def attempt(job: Job, journal: Journal, force: bool, dry_run: bool) -> str:
         work = _Work(job, journal, source, inputs, options, signature(job, inputs, options, context))
         if dry_run:
             require_writable(job, context.protected, unsealed)
+            for place in job.outputs.values():
+                context.expect(place.location)
             work.plan(context, force)
             return "planned"
         if not force and work.skip(context):

@@ -46,7 +46,7 @@ class MomentsSurvey:
         assert sums is not None
         return FeatureMoments(sums.copy().moments(shift))
 
-    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int]) -> Footprint:
+    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int], gaps: bool) -> Footprint:
         return Footprint(worker=3 * rows * row_bytes + 160 * shape[1], result=32 * shape[1])
 
 

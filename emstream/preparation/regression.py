@@ -60,6 +60,10 @@ class Regression(Step):
     def _n_groups(self) -> int:
         return 1 if self.grouping is None else GROUPS[self.grouping]
 
+    @property
+    def _width(self) -> int:
+        return sum(each.width for each in self.covariates)
+
     def bound(self, source: Source, read: ReadOptions) -> Self:
         values = [each.opened(source, read) for each in self.covariates]
         covariates = self.covariates
@@ -81,7 +85,11 @@ class Regression(Step):
     def survey(self) -> RegressionSurvey | None:
         if self.levels is not None or self.design is None:
             return None
-        return RegressionSurvey(self.design, self._n_groups, sum(each.width for each in self.covariates))
+        return RegressionSurvey(self.design, self._n_groups, self._width)
+
+    def held_bytes(self, p: int) -> int:
+        """The levels and slopes, those of the kept features, and the terms."""
+        return 3 * 8 * p * (self._n_groups + self._width)
 
     def learnt(self, sums: RegressionSums, so_far: Preparation, data: Lesson) -> Preparation:
         levels, slopes = solve(sums, self._n_groups)
@@ -93,16 +101,22 @@ class Regression(Step):
         return so_far.then(replace(self, levels=data.widened(levels, np.nan), slopes=data.widened(slopes, 0.0)))
 
     @cached_property
-    def _terms(self) -> dict[np.dtype[Any], tuple[Array, Array, Array]]:
-        """In each precision, a base for each feature, the levels less that, and the slopes.
+    def _single_terms(self) -> tuple[Array, Array, Array]:
+        return self._terms(np.float32)
+
+    @cached_property
+    def _double_terms(self) -> tuple[Array, Array, Array]:
+        return self._terms(np.float64)
+
+    def _terms(self, dtype: type[np.floating[Any]]) -> tuple[Array, Array, Array]:
+        """A base for each feature, the levels less that, and the slopes.
 
         Taking the base away first keeps float32's rounding at the size of the seasons, and not of 290 kelvin.
         """
         assert self.levels is not None and self.slopes is not None
         base = np.nan_to_num(np.fmax.reduce(self.levels, axis=0)).astype(np.float32)
-        terms = (base, self.levels - base, self.slopes)
-        single = (terms[0], terms[1].astype(np.float32), terms[2].astype(np.float32))
-        return {np.dtype(np.float64): terms, np.dtype(np.float32): single}
+        levels = np.subtract(self.levels, base, out=np.empty(self.levels.shape, dtype))
+        return base, levels, self.slopes.astype(dtype, copy=False)
 
     @cached_property
     def _seen(self) -> Array:
@@ -124,7 +138,7 @@ class Regression(Step):
 
     def apply(self, values: Array, place: Place) -> Array:
         group_of, covariates = self._design_at(place)
-        base, levels, slopes = self._terms[values.dtype]
+        base, levels, slopes = self._single_terms if values.dtype == np.float32 else self._double_terms
         covariates = covariates.astype(values.dtype)
         step = max(_CACHED_CELLS // values.shape[1], 1)
         for start in range(0, len(values), step):
@@ -149,7 +163,7 @@ class Regression(Step):
     def from_setting(cls, setting: Any, arrays: Mapping[str, Array]) -> Self:
         covariates, levels = tuple(map(Covariate.from_setting, setting["covariates"])), arrays["levels"]
         step = cls(setting["grouping"], covariates, levels, arrays.get("slopes", levels[:0]))
-        if (len(levels), len(np.asarray(step.slopes))) != (step._n_groups, sum(each.width for each in covariates)):
+        if (len(levels), len(np.asarray(step.slopes))) != (step._n_groups, step._width):
             raise ValueError("the arrays of its regression do not match their description")
         return step
 

@@ -67,8 +67,8 @@ class RegressionSurvey:
         group_of, covariates = self.design.of(tile.rows, np.ones(len(tile), bool))
         return regression_sums(tile, group_of, covariates, scratch)
 
-    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int]) -> Footprint:
-        return regression_footprint(rows, shape[1], self.n_groups, self.width)
+    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int], gaps: bool) -> Footprint:
+        return regression_footprint(rows, shape[1], self.n_groups, self.width, gaps)
 
 
 def regression_sums(tile: Tile, group_of: Array, covariates: Array, scratch: Scratch) -> RegressionSums:
@@ -91,13 +91,14 @@ def regression_sums(tile: Tile, group_of: Array, covariates: Array, scratch: Scr
     return replace(sums, by_feature=design) if observed.shape[1] == cells.shape[1] else replace(sums, shared=design)
 
 
-def regression_footprint(rows: int, p: int, n_groups: int, c: int) -> Footprint:
-    """Of those sums with gaps, for tiles of so many rows, and of solving them."""
-    per_group, overall = 8 * p * (2 + c), 8 * p * (c + c * (c + 1) // 2)
+def regression_footprint(rows: int, p: int, n_groups: int, c: int, gaps: bool = True) -> Footprint:
+    """Of those sums, for tiles of so many rows, and of solving them."""
+    designs = p if gaps else 1
+    per_group, overall = 8 * (p + designs * (1 + c)), 8 * (p * c + designs * c * (c + 1) // 2)
     return Footprint(
-        worker=26 * rows * p + min(rows, n_groups) * per_group + overall,
+        worker=(26 if gaps else 17) * rows * p + min(rows, n_groups) * per_group + overall,
         result=n_groups * per_group + overall,
-        step=16 * p * (n_groups + c) + 64 * min(_SOLVE_CELLS, p * (n_groups + c) * (1 + c)),
+        step=12 * p * (n_groups + c) + 64 * min(_SOLVE_CELLS, p * (n_groups + c) * (1 + c)),
     )
 
 

@@ -71,7 +71,7 @@ class TallyOfSums:
     def __call__(self, tile: Tile, scratch: Scratch) -> Tally:
         return Tally.of(row_sums(tile.values), np.ones(len(tile)) if tile.weights is None else tile.weights)
 
-    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int]) -> Footprint:
+    def footprint(self, rows: int, row_bytes: int, shape: tuple[int, int], gaps: bool) -> Footprint:
         return Footprint(shared=64 * min(shape[0], _DISTINCT_COUNTS), worker=2 * rows * row_bytes)
 
 

@@ -33,6 +33,10 @@ class TopVariable(Step):
     def survey(self) -> MomentsSurvey:
         return MomentsSurvey(unlogged=self.logged)
 
+    def foreseen(self, so_far: Preparation, p: int) -> Preparation:
+        kept = np.ones(p, bool) if so_far.feature_mask is None else so_far.feature_mask
+        return so_far.keeping(np.cumsum(kept) <= self.count)
+
     def learnt(self, sums: FeatureMoments, so_far: Preparation, data: Lesson) -> Preparation:
         moments = sums.moments
         among = moments.count > 1

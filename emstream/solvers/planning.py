@@ -13,6 +13,7 @@ from emstream.options import FitOptions, named
 from emstream.solvers.classes import Pooling
 from emstream.solvers.em.passes import e_step_footprint, e_step_tile
 from emstream.solvers.footprints import item_size
+from emstream.solvers.mixture_init.search import added_clusters
 from emstream.solvers.online.sketch import online_width
 from emstream.solvers.online.start import OnlineStart
 from emstream.solvers.pca.gram import GramMatrix, GramStart
@@ -25,6 +26,7 @@ from emstream.solvers.pca.passes import (
     pca_e_step_pass,
 )
 from emstream.solvers.problem import Problem
+from emstream.solvers.samples import on_dense_sample, on_race_sample
 from emstream.solvers.start import BatchStart, first_width, steady_width
 from emstream.sources.source import FAST_CODEC, IN_MEMORY
 
@@ -187,7 +189,24 @@ def first_stage(problem: Problem, classes: int = 0) -> Stage:
 def _likelihood_pass(problem: Problem, gaps: bool) -> Pass:
     rows = e_step_tile(problem, problem.k, gaps)
     item = 4 if problem.single and not problem.mixture else 8
-    return Pass(_never_run, e_step_footprint(problem, problem.k, gaps, item), rows)
+    may_be_bayesian = problem.options.missing in ("auto", "bayes")
+    return Pass(_never_run, e_step_footprint(problem, problem.k, gaps, item, may_be_bayesian), rows)
+
+
+def _samples(problem: Problem, gaps: bool) -> list[OnSample]:
+    """The samples that a fit studies: its first, and the one on which EM finds its start."""
+    first = first_stage(problem).request(problem)
+    samples = [first] if isinstance(first, OnSample) else []
+    if problem.solver == "online" or problem.init is not None:
+        return samples
+    if problem.mixture:
+        clusters = problem.options.clusters + added_clusters(problem.options.clusters)
+        samples.append(
+            on_dense_sample(replace(problem, options=replace(problem.options, clusters=clusters)), _never_run)
+        )
+    elif gaps or not (problem.isotropic or problem.solver == "covariance"):
+        samples.append(on_race_sample(problem, _never_run))
+    return samples
 
 
 def _never_run(*_: object) -> None:
@@ -221,9 +240,10 @@ def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, class
     footprint = request.full_footprint(dataset)
     threads = budget.threads_for(footprint, threads, len(blocks))
     peak = budget.peak(footprint, threads, len(blocks))
-    if isinstance(on_sample := first_stage(problem).request(problem), OnSample):
-        budget.threads_for(sample_footprint(on_sample, dataset), 1, 1)
-        peak = max(peak, budget.peak(sample_footprint(on_sample, dataset), 1, 1))
+    for sample in _samples(problem, gaps=False):
+        budget.threads_for(sample_footprint(sample, dataset), 1, 1)
+        peak = max(peak, budget.peak(sample_footprint(sample, dataset), 1, 1))
+    start_peaks = [budget.peak(sample_footprint(sample, dataset), 1, 1) for sample in _samples(problem, gaps=True)]
     gap_peaks = [
         budget.peak(with_gaps.full_footprint(dataset), count, len(with_gaps.blocks(dataset))) for count in (1, threads)
     ]
@@ -237,6 +257,6 @@ def plan(problem: Problem, dataset: Dataset, budget: Budget, threads: int, class
         by_columns=request.by_columns,
         threads=threads,
         peak_memory=peak,
-        peak_memory_with_gaps=max(peak, gap_peaks[0], min(gap_peaks[1], budget.cap)),
+        peak_memory_with_gaps=max(peak, *start_peaks, gap_peaks[0], min(gap_peaks[1], budget.cap)),
         memory_cap=budget.cap,
     )

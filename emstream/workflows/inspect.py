@@ -1,6 +1,5 @@
 """What a path holds, as plain values: a model's summary, or a store's arrays and the plan for fitting one."""
 
-import copy
 import dataclasses
 import os
 from dataclasses import replace
@@ -8,22 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from emstream.engine.dataset import Dataset
 from emstream.engine.machine import allowed_cores
-from emstream.engine.memory import Budget
 from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import FitOptions
 from emstream.outputs.model_file.files import is_model_file
-from emstream.solvers.planning import goes_by_rows, plan
 from emstream.sources.opening import expand
-from emstream.sources.source import UNCOMPRESSED, Source
+from emstream.sources.source import Source
 from emstream.sources.stores.opening import is_store, list_arrays
 from emstream.workflows.shared.companions import gather
 from emstream.workflows.shared.context import Context
-from emstream.workflows.shared.learning import learns_by_rows
-from emstream.workflows.shared.posing import pose_problem
-from emstream.workflows.shared.reading import describe, opened, too_tall
+from emstream.workflows.shared.foresight import foreseen, refusing_once
+from emstream.workflows.shared.reading import describe, opened
 
 _USUAL_K = 10
 
@@ -60,33 +55,11 @@ def describe_source(source: Source) -> dict[str, Any]:
 
 
 def plan_of(source: Source, options: FitOptions, context: Context) -> dict[str, Any]:
-    """Reads none of the data, and starts no cluster: with one, the memory is each worker's."""
-    resources, inputs = context.resources, gather(source, options, context.read)
-    budget = Budget.of_this_process(resources.memory_bytes)
-    problem = pose_problem(inputs, options, budget)
-    by_rows = goes_by_rows(problem) or learns_by_rows(inputs)
-    if copies := by_rows and too_tall(inputs.dataset.source, budget):
-        inputs = replace(inputs, dataset=replace(inputs.dataset, source=_stand_in(inputs.dataset.source)))
-        problem = pose_problem(inputs, options, budget)
-    classes = 0 if inputs.classes is None else len(inputs.classes)
-    made = plan(problem, inputs.dataset, budget, resources.threads or allowed_cores(), classes)
-    peak = max(made.peak_memory, budget.baseline + budget.allowance // 2 * copies)
-    return {
-        "k": options.k,
-        "model": str(options.model),
-        **dataclasses.asdict(made),
-        "peak_memory": peak,
-        "copies": copies,
-    }
-
-
-def _stand_in(source: Source) -> Source:
-    """A source that is planned like this one's copy in row order."""
-    stand_in = copy.copy(source)
-    stand_in.storage = replace(source.storage, row_chunk=1, read_cost=UNCOMPRESSED, by_feature=False)
-    row_bytes = Dataset(source).row_bytes
-    stand_in.read_bytes = lambda rows, columns: 2 * rows * row_bytes  # type: ignore[method-assign]
-    return stand_in
+    """Starts no cluster: with one, the memory is each worker's."""
+    inputs = gather(source, options, context.read)
+    with refusing_once(inputs, options):
+        made, copies = foreseen(inputs, options, context.budget(), context.resources.threads or allowed_cores())
+    return {"k": options.k, "model": str(options.model), **dataclasses.asdict(made), "copies": copies}
 
 
 def summary(model: Model) -> dict[str, Any]:

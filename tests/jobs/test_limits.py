@@ -89,5 +89,5 @@ def test_a_model_that_declares_huge_arrays_or_a_newer_format(job, refused):
         file.create_dataset("components", (3, 10**12), np.float64, chunks=(1, 2**20))
     refused("model.h5", arguments=("inspect", model))
     with h5py.File(model, "a") as file:
-        file.attrs["format_version"] = 2
-    refused("format version 2", "Upgrade", arguments=("run", job, "--init", model, "-o", job.with_name("new.h5")))
+        file.attrs["format_version"] = 99
+    refused("format version 99", "Upgrade", arguments=("run", job, "--init", model, "-o", job.with_name("new.h5")))

@@ -1,7 +1,8 @@
 """What a job needs on a worker, and how much of it a worker has room for. The client and the workers both ask."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from emstream.engine.memory import Budget, Footprint
 
@@ -36,6 +37,9 @@ class WorkerBudget(Budget):
     @property
     def allowance(self) -> int:
         return self.local.allowance
+
+    def with_cap(self, cap: int) -> Self:
+        return replace(self, cap=cap, given=True, local=self.local.with_cap(cap))
 
     def threads_for(self, footprint: Footprint, wanted: int, blocks: int) -> int:
         """Only the run's own cap refuses a job outright: a larger worker may yet join."""

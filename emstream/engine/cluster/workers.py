@@ -64,8 +64,8 @@ class Worker:
             return RunError(f"The worker {self.address} has stopped answering. Restart it.")
         if needs.least > self.room:
             return InputError(
-                f"This job needs {format_bytes(needs.least)} of memory on each worker, but {self.address} holds "
-                f"{format_bytes(self.held)} already, of the {format_bytes(self.cap)} that its own limit allows. "
+                f"This job needs {format_bytes(needs.least + _LIBRARIES)} of memory on each worker, but {self.address} "
+                f"holds {format_bytes(self.held)} already, of the {format_bytes(self.cap)} that its own limit allows. "
                 f"Free what it holds, start larger workers, or give a lower {named('memory')} for a leaner plan."
             )
         return None

@@ -6,8 +6,10 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_SYNCS_AT_ONCE, _SYNCS_QUEUED = 16, 1024
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
@@ -18,8 +20,7 @@ def hidden_stem(name: str) -> str:
 
 def publish(temporary: str, path: str, parked: str) -> None:
     """Move `temporary` to `path`, durably. What was there may be left at `temporary`, for the caller to remove."""
-    for member in tree(temporary):
-        _sync(member)
+    _sync_all(list(tree(temporary)))
     if not (os.path.lexists(path) and (os.path.isdir(path) or os.path.isdir(temporary))):
         os.replace(temporary, path)
     elif not _exchange(temporary, path):
@@ -51,6 +52,13 @@ def tree(path: str) -> Iterator[str]:
     for folder, folders, files in os.walk(path):
         yield from (os.path.join(folder, name) for name in (*files, *folders))
     yield path
+
+
+def _sync_all(paths: list[str]) -> None:
+    """The system merges the flushes that wait together."""
+    with ThreadPoolExecutor(min(len(paths), _SYNCS_AT_ONCE)) as pool:
+        for start in range(0, len(paths), _SYNCS_QUEUED):
+            list(pool.map(_sync, paths[start : start + _SYNCS_QUEUED]))
 
 
 def _sync(path: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from emstream.engine.events import Listener, Notice, ignore
 from emstream.engine.executor import Executor
+from emstream.engine.memory import Budget
 from emstream.engine.placement import open_executor
 from emstream.models.model import Model
 from emstream.options import ReadOptions, Resources, WriteOptions
@@ -23,17 +24,19 @@ class Context:
     protected: tuple[str, ...] = ()  # further inputs, such as a model, that no output may replace
     executor: Executor | None = None  # set within `running`
     write: WriteOptions = field(default_factory=WriteOptions)
+    suffixes: set[str] = field(default_factory=set, compare=False)  # of the outputs claimed here or in any copy
 
     def say(self, text: str) -> None:
         self.listener(Notice(text))
 
     @contextmanager
     def running(self) -> Iterator[tuple["Context", Executor]]:
-        """Workflows that are given the context this yields share its executor."""
+        """Workflows that are given the context this yields share its executor, which leaves room for the outputs."""
         if self.executor is not None:
+            self.executor.budget.settle()
             yield self, self.executor
             return
-        with open_executor(self.resources, self.listener) as executor:
+        with open_executor(self.resources, self.listener, self.suffixes) as executor:
             yield replace(self, executor=executor), executor
 
     @contextmanager
@@ -49,7 +52,16 @@ class Context:
             storage_options=self.read.storage_options,
             needed_bytes=size,
         ) as target:
+            self.expect(target.location)
             yield target
+
+    def expect(self, out: Location) -> None:
+        """Notes an output to come, whose writer will need memory too."""
+        self.suffixes.add(os.path.splitext(os.fspath(out).rstrip("/"))[1].lower())
+
+    def budget(self) -> Budget:
+        """That of this process, as it is now."""
+        return Budget.of_this_process(self.resources.memory_bytes, self.suffixes)
 
     def load(self, model: Model | Location) -> Model:
         return model if isinstance(model, Model) else read_model(model, self.read.storage_options)

@@ -119,12 +119,12 @@ def _policy(source: Source, executor: Executor, context: Context, one_pass: bool
         return None
     is_remote = cost >= REMOTE
     if folder is not None:
-        return Policy(folder, awaits_gap=one_pass and executor.local and not is_remote)
+        return Policy(folder, awaits_gap=one_pass and not is_remote)
     if _size(source) <= SMALL_DATA and not is_remote:
         return None
     # A fast codec outruns most disks, so only what can stay in the page cache is worth keeping.
     most = allowed_memory() // 2 if cost <= FAST_CODEC else None
-    return Policy(None, most, awaits_gap=one_pass and executor.local and not is_remote)
+    return Policy(None, most, awaits_gap=one_pass and not is_remote)
 
 
 def _size(source: Source) -> int:
@@ -134,8 +134,11 @@ def _size(source: Source) -> int:
 def _announce(cached: CachedSource, executor: Executor, context: Context) -> None:
     cache, size = cached.cache, _size(cached)
     if not executor.local:
+        when = "If the data has gaps, each" if cache.policy.awaits_gap else "Each"
         folder = cache.policy.folder or "its temporary folder, as far as half of the free space allows"
-        context.say(f"Each worker keeps its part of the decoded data ({format_bytes(size)}) in {folder}. {_choices()}")
+        context.say(
+            f"{when} worker keeps its part of the decoded data ({format_bytes(size)}) in {folder}. {_choices()}"
+        )
         return
     room = cache.room
     if room.obstacle and cache.policy.folder:

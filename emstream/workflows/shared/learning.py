@@ -6,15 +6,17 @@ run derives the steps again without reading anything.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from emstream.engine.dataset import Dataset
+from emstream.arrays import Scratch
+from emstream.engine.dataset import Dataset, Tile
 from emstream.engine.driver import Driver, Run, Stage
-from emstream.engine.passes import OnSample, Pass, side_by_side
-from emstream.engine.preparation import Lesson, Step, Survey
+from emstream.engine.passes import Kernel, OnSample, Pass, side_by_side
+from emstream.engine.preparation import Lesson, Preparation, Step, Survey, cells_of
 from emstream.engine.records import Record
 from emstream.engine.statistics import Several
 from emstream.errors import InputError
@@ -78,6 +80,50 @@ class AfterLearning(Stage, stored_as="AfterLearning"):
         return self.stage.progress()
 
 
+@dataclass(frozen=True, eq=False)
+class SurveyPass:
+    """Gaps may take far more memory. If there is none for them, the pass is refused only when it meets one."""
+
+    dataset: Dataset
+    complete: Pass
+    with_gaps: Pass
+
+    @classmethod
+    def of(cls, surveys: list[Survey], dataset: Dataset, by_rows: bool) -> Self:
+        if not by_rows:
+            return cls(dataset, moments_pass(dataset), moments_pass(dataset))
+        row_bytes = 2 * dataset.row_bytes if dataset.sparse else 8 * dataset.shape[1]
+        rows = min(max(_TILE_BYTES // row_bytes, _LEAST_ROWS), dataset.shape[0])
+        complete, with_gaps = (
+            side_by_side([Pass(each, each.footprint(rows, row_bytes, dataset.shape, gaps), rows) for each in surveys])
+            for gaps in (False, True)
+        )
+        return cls(dataset, complete, replace(with_gaps, least_result=complete.footprint.result))
+
+    def finish(self, run: Run, driver: Driver) -> Run:
+        budget, blocks = driver.executor.budget, len(self.with_gaps.blocks(self.dataset))
+        needed = budget.peak(self.with_gaps.full_footprint(self.dataset), 1, blocks)
+        if needed <= budget.cap or self.with_gaps.footprint == self.complete.footprint:
+            return driver.finish(run, self.with_gaps)
+        with suppress(_GapMet):
+            return driver.finish(run, replace(self.complete, kernel=_OnlyComplete(self.complete.kernel)))
+        return driver.finish(run, self.with_gaps)  # which the executor refuses, unless a larger worker joins
+
+
+class _GapMet(Exception):
+    """By a pass that has room only for complete data."""
+
+
+@dataclass(frozen=True)
+class _OnlyComplete:
+    kernel: Kernel
+
+    def __call__(self, tile: Tile, scratch: Scratch) -> Any:
+        if np.isnan(cells_of(tile.values)).any():
+            raise _GapMet
+        return self.kernel(tile, scratch)
+
+
 def is_learning(run: Run) -> bool:
     """Whether a checkpoint was saved before the solver began."""
     return isinstance(run.state, Surveying | Surveyed)
@@ -102,29 +148,41 @@ def learn(
     sums: tuple[Any, ...] = () if saved is None else getattr(saved.state, "sums", ())
     passes, by_rows = 0, learns_by_rows(inputs)
     while inputs.pending:
-        steps = {step: step.survey() for step in _sharing_a_pass(inputs.pending)}
-        surveys = list(dict.fromkeys(survey for survey in steps.values() if survey is not None))
-        dataset = replace(inputs.dataset, full_width=any(step.needs_whole_rows for step in steps))
+        steps, surveys, dataset = _next_pass(inputs)
         if surveys and passes == len(sums):
             unfinished = saved is not None and isinstance(saved.state, Surveying) and len(saved.state.sums) == passes
             run = saved if saved is not None and unfinished else Run(Surveying(sums), passes * math.prod(dataset.shape))
-            request = _pass_for(surveys, dataset) if by_rows else moments_pass(dataset)
-            sums = driver_for(dataset).finish(run, request).state.sums
+            sums = SurveyPass.of(surveys, dataset, by_rows).finish(run, driver_for(dataset)).state.sums
         answers = dict(zip(surveys, sums[passes].parts, strict=True)) if surveys else {}
         passes += bool(surveys)
         inputs = _with_learnt(inputs, steps, answers, dataset, options)
     return inputs, sums
 
 
+def foresee_learning(inputs: Inputs) -> tuple[Inputs, list[SurveyPass]]:
+    """Inputs that are planned like the learnt ones, and each pass of learning."""
+    passes, by_rows = [], learns_by_rows(inputs)
+    while inputs.pending:
+        steps, surveys, dataset = _next_pass(inputs)
+        if surveys:
+            passes.append(SurveyPass.of(surveys, dataset, by_rows))
+        preparation = inputs.dataset.preprocessing
+        for step in steps:
+            preparation = step.foreseen(preparation, dataset.source.shape[1])
+        inputs = _prepared(inputs, preparation, len(steps))
+    return inputs, passes
+
+
+def _next_pass(inputs: Inputs) -> tuple[dict[Step, Survey | None], list[Survey], Dataset]:
+    """The steps that share it, their distinct surveys, and what those read."""
+    steps = {step: step.survey() for step in _sharing_a_pass(inputs.pending)}
+    surveys = list(dict.fromkeys(survey for survey in steps.values() if survey is not None))
+    return steps, surveys, replace(inputs.dataset, full_width=any(step.needs_whole_rows for step in steps))
+
+
 def _sharing_a_pass(pending: tuple[Step, ...]) -> tuple[Step, ...]:
     last = next((place for place, step in enumerate(pending) if step.maps_cells), len(pending) - 1)
     return pending[: last + 1]
-
-
-def _pass_for(surveys: list[Survey], dataset: Dataset) -> Pass:
-    row_bytes = 2 * dataset.row_bytes if dataset.sparse else 8 * dataset.shape[1]
-    rows = min(max(_TILE_BYTES // row_bytes, _LEAST_ROWS), dataset.shape[0])
-    return side_by_side([Pass(survey, survey.footprint(rows, row_bytes, dataset.shape), rows) for survey in surveys])
 
 
 def _with_learnt(
@@ -136,6 +194,9 @@ def _with_learnt(
         preparation = preparation.then(step) if survey is None else step.learnt(answers[survey], preparation, lesson)
     if preparation.feature_mask is not None and not np.any(preparation.feature_mask):
         raise InputError("The preparation leaves no feature, so there is nothing to fit. Relax its filters.")
-    return replace(
-        inputs, dataset=replace(inputs.dataset, preprocessing=preparation), pending=inputs.pending[len(steps) :]
-    )
+    return _prepared(inputs, preparation, len(steps))
+
+
+def _prepared(inputs: Inputs, preparation: Preparation, steps: int) -> Inputs:
+    """With so many of the pending steps now in the preparation."""
+    return replace(inputs, dataset=replace(inputs.dataset, preprocessing=preparation), pending=inputs.pending[steps:])

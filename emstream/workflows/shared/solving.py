@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from emstream.engine.checkpoint import Checkpoint
@@ -9,6 +10,7 @@ from emstream.engine.dataset import Dataset
 from emstream.engine.driver import Driver, Run
 from emstream.engine.events import Planned
 from emstream.engine.executor import Executor
+from emstream.engine.records import array_bytes
 from emstream.models.model import Model
 from emstream.options import FitOptions, with_defaults_of
 from emstream.solvers.pca.gram import RowsNeeded, goes_by_features
@@ -19,6 +21,7 @@ from emstream.workflows.shared.companions import Inputs
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.copies import Copies, keeping_copies
 from emstream.workflows.shared.fitted_model import model_of
+from emstream.workflows.shared.foresight import refusing_once
 from emstream.workflows.shared.learning import AfterLearning, is_learning, learn, learns_by_rows, solver_state
 from emstream.workflows.shared.posing import init_model, pose_problem, with_earlier_model
 from emstream.workflows.shared.provenance import provenance
@@ -61,16 +64,19 @@ class _Fit:
 
     def model(self, inputs: Inputs, saved: Run | None) -> Model:
         """A saved run keeps its way through the store, whatever a new plan would choose."""
-        if inputs.pending:
-            inputs = self._read_once(inputs, learns_by_rows(inputs))
-        inputs, learnt = learn(inputs, self.options, self._driver, saved)
+        refusing = partial(refusing_once, options=self.options, adjustable=self.past is None)
+        with refusing(inputs):
+            if inputs.pending:
+                inputs = self._read_once(inputs, learns_by_rows(inputs))
+            inputs, learnt = learn(inputs, self.options, self._driver, saved)
         if saved is not None and is_learning(saved):
             saved = None
         by_rows = saved is not None and not goes_by_features(solver_state(saved))
-        try:
-            return self._solved(inputs, learnt, saved, len(learnt), by_rows)
-        except RowsNeeded:
-            return self._solved(inputs, learnt, None, len(learnt) + 1, by_rows=True)
+        with refusing(inputs), self.executor.holding(array_bytes(learnt)):
+            try:
+                return self._solved(inputs, learnt, saved, len(learnt), by_rows)
+            except RowsNeeded:
+                return self._solved(inputs, learnt, None, len(learnt) + 1, by_rows=True)
 
     def _solved(self, inputs: Inputs, learnt: tuple[Any, ...], saved: Run | None, passes: int, by_rows: bool) -> Model:
         """`passes` have been made already."""
