@@ -80,8 +80,8 @@ def model_digest(model: Model) -> str:
     return digest(model.kind, model.weights, model.mean, model.explained_variance, model.loadings)
 
 
-def portrait_of(model: Model, source: Source, context: Context) -> Portrait:
-    """`source` has the model's columns."""
+def portrait_of(model: Model, source: Source, context: Context, drawing: int = 0) -> Portrait:
+    """`source` has the model's columns. `drawing` is the memory that will be needed afterwards."""
     with (
         context.running() as (context, executor),
         unchanged(source),
@@ -90,7 +90,7 @@ def portrait_of(model: Model, source: Source, context: Context) -> Portrait:
         dataset = replace(as_fitted(in_order, model, context.read, fill=False), keeps_stored=True)
         locate = Locate(model, single=allows_single(source, context))
         kernel = Portray(locate, source.shape[0], Timeline.of(source), Mosaic.of(source))
-        kernel, request = _planned(kernel, dataset, executor.budget)
+        kernel, request = _planned(kernel, dataset, executor.budget, drawing if executor.local else 0)
         totals: Totals = Driver(dataset, executor, context.listener).finish(Run(_OnePass()), request).state
         unusual = _described(totals.unusual, kernel.locate, source)
         filled = _filled(totals.with_gaps, kernel.locate, dataset)
@@ -127,12 +127,12 @@ class _OnePass(Stage, stored_as="OnePass"):
         return problem
 
 
-def _planned(kernel: Portray, dataset: Dataset, budget: Budget) -> tuple[Portray, Pass]:
+def _planned(kernel: Portray, dataset: Dataset, budget: Budget, drawing: int) -> tuple[Portray, Pass]:
     """The memory of any per-row kernel, and that of the totals besides."""
     n, p = dataset.shape
     slots = (3 * kernel.timeline.size if kernel.timeline else 0) + (kernel.mosaic.size if kernel.mosaic else 0)
     totals = 8 * (BINS**2 + 4 * FEW_ROWS + (min(UNUSUAL, n) + 3) * p + (POOLED_SCORES + 1) * slots)
-    extra = Footprint(shared=32 * p, worker=2 * totals, result=totals, step=5 * totals)
+    extra = Footprint(shared=32 * p, worker=2 * totals, result=totals, step=max(5 * totals, drawing))
     job, footprint = block_job(kernel.locate, dataset, Output([], dataset.source.layout), budget, besides=extra)
     assert isinstance(job.kernel, Locate)
     kernel, reading = replace(kernel, locate=job.kernel), dataset.read_bytes(job.blocks.slab)
