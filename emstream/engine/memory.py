@@ -21,18 +21,19 @@ _TYPICAL_BASELINE = 160 * MIB
 _COMFORTABLE = 1024 * MIB
 _LIGHT_RESULT = 2 * MIB
 _HEADROOM = 1.25  # of a suggested cap, for later stages and for what a plan spends because it may
+_ANY_TILES = 64 * MIB  # the copies of a tile in whatever pass comes later
 _BASELINE_SPREAD = 8 * MIB  # from one run to the next
 
+_DRAWING = {".html": 80 * MIB, **dict.fromkeys((".png", ".pdf", ".svg"), 144 * MIB)}  # a usual report, by its suffix
+
 # What writing an output loads, by its suffix, and what each library adds to the resident memory.
-_REPORTS = (".html", ".png", ".pdf", ".svg")
 _WRITERS = {
     ".csv": ("pyarrow",),
     ".parquet": ("pyarrow", "pyarrow.parquet"),
     ".zarr": ("zarr",),
-    **dict.fromkeys(_REPORTS, ("matplotlib.figure",)),
+    **dict.fromkeys(_DRAWING, ("matplotlib.figure",)),
 }
 _LIBRARIES = {"pyarrow": 42 * MIB, "pyarrow.parquet": 20 * MIB, "zarr": 16 * MIB, "matplotlib.figure": 40 * MIB}
-_DRAWING = 80 * MIB  # of a report with all its usual pictures
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Budget:
         libraries = {name for suffix in suffixes for name in _WRITERS.get(suffix, ())} - sys.modules.keys()
         baseline = min(resident_memory(), _OWN_BASELINE) + _LATE_IMPORTS + sum(_LIBRARIES[name] for name in libraries)
         given = memory is not None and memory <= allowed_memory()
-        closing = _DRAWING if any(suffix in _REPORTS for suffix in suffixes) else 0
+        closing = max((_DRAWING.get(suffix, 0) for suffix in suffixes), default=0)
         return cls(memory if memory and given else allowed_memory(), baseline, given, closing=closing)
 
     def with_cap(self, cap: int) -> Self:
@@ -114,7 +115,7 @@ class Budget:
 
     def enough_for(self, needed: int) -> int:
         """The cap to suggest for a planned peak."""
-        return self.baseline + int(_HEADROOM * (needed - self.baseline)) + _BASELINE_SPREAD
+        return self.baseline + max(int(_HEADROOM * (needed - self.baseline)), _ANY_TILES) + _BASELINE_SPREAD
 
     def refusal(self, needed: int, enough: int | None = None, otherwise: Sequence[str] = ()) -> TooLittleMemory:
         """`otherwise` holds other remedies, in terms of the caller's own options."""

@@ -54,10 +54,11 @@ def _stand_in(source: Source) -> Source:
 
 
 @contextmanager
-def refusing_once(inputs: Inputs, options: FitOptions, adjustable: bool = True) -> Iterator[None]:
+def refusing_once(inputs: Inputs, options: FitOptions, adjustable: bool = True, gaps: bool = False) -> Iterator[None]:
     """A refusal at any stage of a fit suggests a cap that is enough for all of them.
 
     It also suggests a leaner fit, if the caller's options are `adjustable` and not those of an earlier model.
+    `gaps` says that the fit will have some, whatever the data holds.
     """
     try:
         yield
@@ -67,9 +68,9 @@ def refusing_once(inputs: Inputs, options: FitOptions, adjustable: bool = True) 
         if not budget.given:
             raise budget.refusal(needed, otherwise=leaner) from None
         complete = with_gaps = _enough(inputs, options, refusal, gaps=False)
-        if options.missing not in ("error", "mean") and not inputs.dataset.source.storage.sparse:
+        if gaps or (options.missing not in ("error", "mean") and not inputs.dataset.source.storage.sparse):
             with_gaps = _enough(inputs, options, refusal, gaps=True)
-        if with_gaps <= _MUCH_THE_SAME * complete or shows_gaps(inputs.dataset, budget.cap):
+        if gaps or with_gaps <= _MUCH_THE_SAME * complete or shows_gaps(inputs.dataset, budget.cap):
             raise budget.refusal(needed, with_gaps, leaner) from None
         raise budget.refusal(needed, complete, [f"to {as_option(with_gaps)} if the data has gaps", *leaner]) from None
 
