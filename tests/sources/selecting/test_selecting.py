@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from emstream import PCA, open_array
-from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.opening import open_source
 from tests.processes import call
