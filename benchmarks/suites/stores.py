@@ -13,8 +13,8 @@ LIBRARIES = ("zarr", "deflate")
 
 
 def run(bench: Bench) -> None:
-    _compressed(bench, "gzip HDF5", bench.data(GZIP), "h5py read", reads_allowed=2)
-    _compressed(bench, "zstd Zarr", bench.data(ZSTD), "zarr read", reads_allowed=3.5)
+    _compressed(bench, "gzip HDF5", bench.data(GZIP), "h5py read", reads_allowed=0.6)
+    _compressed(bench, "zstd Zarr", bench.data(ZSTD), "zarr read", reads_allowed=2)
     _cold(bench, bench.data(HEADLINE))
 
 

@@ -37,6 +37,13 @@ def test_fit(data, name):
     assert not quiet.err
 
 
+def test_scores_need_no_model_file(data):
+    assert call("fit", "data.h5", "-k", 3, "--scores", "alone.npy", "--json").json["output"] is None
+    call("transform", "model.h5", "data.h5", "-o", "scores.npy")
+    np.testing.assert_allclose(np.load("alone.npy"), np.load("scores.npy"), atol=1e-9)
+    assert "Missing option '-o'" in call("fit", "data.h5", "-k", 3, status=2).err
+
+
 def test_a_fit_that_has_not_converged_is_written_and_marked(data):
     result = call("fit", "data.h5", "-k", 8, "--solver", "em", "--max-passes", 2, "-o", "m.h5", "-q", status=3)
     assert "Not converged" in result.err

@@ -18,12 +18,18 @@ def _as_it_is_now(parameter, how):
     return how | {"default": repr(option.default)} if changed else how
 
 
+def _or_optional(how, now):
+    """What was required may become optional."""
+    return how | {"required": False} if how.get("required") and now and not now["required"] else how
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_a_released_interface_is_whole(release):
     current = interface()
     for name, members in json.loads(release.read_text()).items():
         assert name in current
         members = {member: _as_it_is_now(member, how) for member, how in members.items()}
+        members = {member: _or_optional(how, current[name].get(member)) for member, how in members.items()}
         assert {member: current[name].get(member) for member in members} == members, name
         added = {member: current[name][member] for member in current[name].keys() - members}
         required = [member for member, how in added.items() if how.get("required") or how.get("default") == "required"]

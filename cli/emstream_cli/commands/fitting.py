@@ -15,7 +15,7 @@ from emstream_cli.tables import model_text
 if TYPE_CHECKING:
     from emstream.models.model import Model
 
-_model_output = options.output_option("MODEL", "The model file: HDF5, or Zarr if it ends in .zarr.")
+_MODEL_FILE = "The model file: HDF5, or Zarr if it ends in .zarr."
 
 
 @command("""
@@ -25,18 +25,20 @@ _model_output = options.output_option("MODEL", "The model file: HDF5, or Zarr if
     emstream fit frames.zarr -k 4 --model mppca --clusters 12 --workers 8 -o mixture.h5
 """)
 @options.data_argument
-@_model_output
+@options.option("Options", "-o --output MODEL", options.PATH, f"{_MODEL_FILE} Required, unless --scores is given.")
 @options.option("Options", "--scores OUT", options.PATH, "Also write each row's scores, as `transform` would.")
 @options.fit_options
 @options.from_table("dtype")
 @options.pass_options
 @options.overwrite_option
-def fit(data: tuple[str, ...], output: str, scores: str | None, **given: Any) -> int:
+def fit(data: tuple[str, ...], output: str | None, scores: str | None, **given: Any) -> int:
     """Fit a model, and print its eigenvalues.
 
     DATA is a path, URL or glob; several are joined along the samples. Gaps (NaN) need no option. An ARRAY is a name
     or column in the data's own store, a file, or FILE:NAME.
     """
+    if output is None and scores is None:
+        raise click.UsageError("Missing option '-o' / '--output'. Name the model file, such as -o model.h5.")
     if given["k"] is None:
         raise click.UsageError("Missing option '-k'. Give a number of components, or a share of the variance.")
     wanted = record_of(FitOptions, given)
@@ -49,7 +51,7 @@ def fit(data: tuple[str, ...], output: str, scores: str | None, **given: Any) ->
 @command("emstream update model.h5 today.h5 -o model2.h5")
 @options.model_argument
 @options.data_argument
-@_model_output
+@options.output_option("MODEL", _MODEL_FILE)
 @options.from_table("labels")
 @options.from_table("sample_weight")
 @options.from_table("missing_value", "regress_out")
@@ -68,13 +70,13 @@ def update(model_path: str, data: tuple[str, ...], output: str, **given: Any) ->
         return _finish(run, model, output)
 
 
-def _finish(run: Invocation, model: "Model", output: str) -> int:
+def _finish(run: Invocation, model: "Model", output: str | None) -> int:
     from emstream.models.notices import convergence_message
     from emstream.sources.remote import redact
     from emstream.workflows.inspect import summary
 
     result = summary(model)
-    run.finish({**result, "output": redact(output)}, model_text(result))
+    run.finish({**result, "output": output and redact(output)}, model_text(result))
     if run.given["quiet"] and not model.report.converged:
         tell(convergence_message(model))
     return 0 if model.report.converged else NOT_CONVERGED
