@@ -13,6 +13,7 @@ from emstream.errors import InputError
 from emstream.estimators.base import Estimator, seed_of
 from emstream.estimators.destination import Destination
 from emstream.estimators.docstrings import documented
+from emstream.estimators.few_rows import at_once
 from emstream.estimators.inputs import Input, local
 from emstream.estimators.messages import python_errors
 from emstream.estimators.parameters import with_parameters
@@ -336,6 +337,8 @@ class DensityEstimator(Estimator):
             return (
                 np.concatenate(blocks) if len(results) == 1 else tuple(map(np.concatenate, zip(*blocks, strict=True)))
             )
+        if destination.is_plain and (quickly := at_once(workflow, X, results[0])) is not None:
+            return quickly
         with self._reading(X) as given:
             return finish(workflow, given, destination, *results)
 

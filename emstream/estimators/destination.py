@@ -27,6 +27,11 @@ class Destination:
             return replace(context, overwrite=self.overwrite, write=WriteOptions(self.precision, self.like_input))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the caller gets the result, in its usual type."""
+        return self.out is None and self.dtype is None
+
+    @property
     def precision(self) -> str | None:
         """The name of the type that was asked for."""
         try:

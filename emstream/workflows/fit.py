@@ -16,7 +16,6 @@ from emstream.sources.source import Source
 from emstream.workflows.apply import transform
 from emstream.workflows.shared.companions import Inputs, files_named, gather
 from emstream.workflows.shared.context import Context
-from emstream.workflows.shared.posing import pose_problem as pose_problem
 from emstream.workflows.shared.reading import opened, unchanged
 from emstream.workflows.shared.resuming import holding
 from emstream.workflows.shared.solving import solved

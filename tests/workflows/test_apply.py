@@ -8,6 +8,7 @@ import xarray as xr
 
 from emstream import PCA, MixturePPCA, open_array
 from emstream.engine.events import Notice
+from emstream.estimators import density
 from emstream.workflows import apply
 from emstream.workflows.shared.context import Context
 from tests.references import HERE, fitted, planted, with_gaps
@@ -133,9 +134,11 @@ def test_a_model_without_the_regression_of_a_weightless_feature_says_so():
 
 @pytest.mark.parametrize("method", ["transform", "score_samples", "reconstruction_error", "predict", "predict_proba"])
 @pytest.mark.parametrize("dtype", [np.float32, np.int16])
-def test_a_few_rows_give_what_the_general_way_gives(method, dtype):
+def test_a_few_rows_give_what_the_general_way_gives(method, dtype, monkeypatch):
     data = (10 * planted(200, 6)).astype(dtype)
     applied = getattr(MixturePPCA(1, 2, n_init=1).fit(data), method)
-    found, expected = applied(data[:2]), applied(open_array(data))[:2]
+    expected = applied(open_array(data))[:2]
+    monkeypatch.delattr(density, "finish")  # which is the general way
+    found = applied(data[:2])
     assert found.dtype == expected.dtype
     np.testing.assert_allclose(found, expected, rtol=1e-6)

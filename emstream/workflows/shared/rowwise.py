@@ -26,6 +26,7 @@ from emstream.workflows.shared.reading import in_row_order, unchanged
 
 _BLOCK_BYTES = 4 * MIB  # of output, where the chunks allow
 _EXACT_CELLS = 2**20  # up to this size, float64 costs nothing that a user would notice
+_ROOMY = 512 * MIB
 _UNDOING_COPIES = 4  # of a tile in float64
 _NOTHING = Footprint()
 
@@ -96,7 +97,7 @@ def block_job(
     stays_sparse = dataset.sparse and isinstance(kernel, Encode) and clusters == 1
     latent_row = 32 * clusters * (k + 4)
     cell_row = 2 * dataset.row_bytes if stays_sparse else 8 * p
-    blocks = Blocks.aligned(n, dataset.source.storage.row_chunk, tile_rows(cell_row + latent_row // 4, least=4))
+    blocks = Blocks.aligned(n, dataset.source.storage.row_chunk, _tile(cell_row, latent_row, budget))
     size = min(blocks.size, blocks.slab * max(_BLOCK_BYTES // (blocks.slab * written), 1))
     blocks = replace(blocks, size=size, indices=range(divide_up(n, size)))
     copies = 2 + kernel.wide_results * (1 if clusters == 1 else 3) + further_copies
@@ -112,6 +113,13 @@ def block_job(
     except InputError as error:
         kernel = replace(kernel, gap_refusal=f"The data has gaps. {error}")
     return MapBlock(dataset, kernel, blocks, output.dtypes), footprint
+
+
+def _tile(cell_row: int, latent_row: int, budget: Budget) -> int:
+    """Between two tiles a thread holds the interpreter's lock, so tiles are taller where there is room."""
+    if budget.allowance < _ROOMY:
+        return tile_rows(cell_row + latent_row // 4, least=4)
+    return tile_rows(max(cell_row // 2, latent_row // 4), least=4)
 
 
 def _gap_footprint(kernel: Rowwise, tile: int, sparse: bool) -> tuple[int, Footprint]:
