@@ -16,6 +16,7 @@ from emstream.models.compiled import loading as kernels
 THREADS = 2
 MODEL = "model.h5"  # in the process's own working folder
 LIMIT_SECONDS = 900.0
+PROGRAM = Path(sysconfig.get_path("scripts"), "emstream")
 
 _HERE = Path(__file__).parent
 _NUMPY_KERNELS = {kernels.VARIABLE: kernels.NUMPY}
@@ -48,8 +49,7 @@ class Finished:
 def emstream(
     data: Data, *options: object, k: int = 10, label: str = "emstream", model: str | Path = MODEL, compiled: bool = True
 ) -> Command:
-    program = Path(sysconfig.get_path("scripts"), "emstream")
-    arguments = (program, "fit", *data.paths, "-k", k, "-o", model, "--json", *options)
+    arguments = (PROGRAM, "fit", *data.paths, "-k", k, "-o", model, "--json", *options)
     return Command(label, "emstream", data, arguments, {} if compiled else _NUMPY_KERNELS, model)
 
 

@@ -16,6 +16,7 @@ LIBRARIES = ("scikit-learn",)
 # The likeliest winner comes first, because the others are stopped once they have lost.
 _FOR_TALL = ("covariance_eigh", "covariance_eigh in float64", "arpack", "randomized")
 _FOR_WIDE = ("arpack", "randomized", "full")
+_IN_MEMORY = {"fit": 1, "transform": 1, "transform of one row": 2}  # the most of scikit-learn's time
 
 
 def run(bench: Bench) -> None:
@@ -27,15 +28,17 @@ def run(bench: Bench) -> None:
 
 
 def _in_memory(bench: Bench, data: Data, k: int) -> None:
-    program = (sys.executable, "-m", "benchmarks.in_memory_fit")
-    workload = f"{data.shape} as float32 in memory, k = {k}"
-    ours, theirs = bench.measure(
-        workload,
-        Command("emstream.PCA", "emstream", data, (*program, "emstream", data.path, k, MODEL)),
-        Command("scikit-learn PCA", "peer", data, (*program, "sklearn.decomposition", data.path, k, MODEL)),
-    )
-    bench.target(f"{workload}: fit / scikit-learn's", ours.pass_seconds / theirs.pass_seconds, "at most", 1)
-    bench.note("In memory, the column of seconds per pass holds the time of one call of `fit`.")
+    program = (sys.executable, "-m", "benchmarks.in_memory")
+    for call, bound in _IN_MEMORY.items():
+        workload, arguments = f"{data.shape} as float32 in memory, k = {k}: {call}", (call, data.path, k, MODEL)
+        ours, theirs = bench.measure(
+            workload,
+            Command("emstream.PCA", "emstream", data, (*program, "emstream", *arguments)),
+            Command("scikit-learn PCA", "peer", data, (*program, "sklearn.decomposition", *arguments)),
+            repeats=1,  # the process repeats the call itself
+        )
+        bench.target(f"{workload} / scikit-learn's", ours.pass_seconds / theirs.pass_seconds, "at most", bound)
+    bench.note("In memory, the column of seconds per pass holds the median time of one call.")
 
 
 def _race(bench: Bench, data: Data, k: int, solvers: Sequence[str]) -> None:
