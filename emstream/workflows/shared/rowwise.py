@@ -8,10 +8,10 @@ import numpy as np
 from emstream.arrays import Array, Scratch, divide_up
 from emstream.engine.blocks import Blocks
 from emstream.engine.dataset import Dataset, Tile
-from emstream.engine.memory import MIB, Budget, Footprint
+from emstream.engine.memory import MIB, Budget, Footprint, TooLittleMemory
 from emstream.engine.passes import Kernel, MapBlock
 from emstream.engine.preparation import Step
-from emstream.errors import InputError
+from emstream.engine.sampling import shows_gaps
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays, Encode, Impute, Rowwise
 from emstream.options import ReadOptions
@@ -102,7 +102,7 @@ def block_job(
     blocks = replace(blocks, size=size, indices=range(divide_up(n, size)))
     copies = 2 + kernel.wide_results * (1 if clusters == 1 else 3) + further_copies
     footprint = besides + Footprint(
-        shared=64 * clusters * (k + 2) * p,
+        shared=64 * clusters * (k + 2) * p + dataset.preprocessing.held_bytes(p),
         worker=dataset.read_bytes(blocks.slab) + blocks.tile * (copies * cell_row + latent_row),
         result=2 * min(size, n) * written,
     )
@@ -110,7 +110,10 @@ def block_job(
     try:
         budget.threads_for(footprint + for_gaps, 1, len(blocks))
         kernel, footprint = replace(kernel, rows_with_gaps=rows), footprint + for_gaps
-    except InputError as error:
+    except TooLittleMemory as error:
+        refused_anyway = budget.peak(footprint, 1, len(blocks)) > budget.cap
+        if refused_anyway and shows_gaps(dataset, budget.cap):
+            raise  # so that the size which is suggested covers the gaps
         kernel = replace(kernel, gap_refusal=f"The data has gaps. {error}")
     return MapBlock(dataset, kernel, blocks, output.dtypes), footprint
 
