@@ -26,6 +26,7 @@ from emstream.workflows.fit import fitting, model_bytes
 from emstream.workflows.inspect import plan_of, summary
 from emstream.workflows.shared.companions import Inputs, files_named, gather
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.copies import require_cache_folder
 from emstream.workflows.shared.provenance import provenance
 from emstream.workflows.shared.reading import opened, unchanged
 from emstream.workflows.shared.resuming import holding
@@ -115,6 +116,8 @@ class _Work:
             from emstream.engine.cluster.connection import require_cluster
 
             require_cluster(job.resources)
+        else:
+            require_cache_folder(self.source, context)
 
     def refit(self, context: JobContext, watching: ExitStack) -> None:
         """`watching` checks the data when it is closed. The checkpoint goes only once the outputs are in place."""

@@ -41,7 +41,7 @@ class Copies:
         if by_rows and too_tall(source, executor.budget):
             return self.for_one_pass(source, executor, context)
         one_pass = one_pass and not self.reads_again
-        if source not in self.cached and (policy := _policy(source, executor, context, one_pass)) is not None:
+        if source not in self.cached and (policy := _policy(source, context, one_pass)) is not None:
             self.cached[source] = CachedSource(source, Cache(policy))
             _announce(self.cached[source], executor, context)
         if source in self.cached and not one_pass:
@@ -107,12 +107,19 @@ def _copied(source: Source, executor: Executor, context: Context) -> Source:
     return restage(source, room, partial(executor.call, footprint=Footprint(worker=room)))
 
 
+def require_cache_folder(source: Source, context: Context) -> None:
+    """Refuses a folder that was named for this source's cache, if this machine cannot use it."""
+    policy = _policy(source, context, one_pass=False)
+    if policy is not None and policy.folder and (obstacle := policy.room().obstacle):
+        raise InputError(f"{named('cache')} cannot use {policy.folder}: {obstacle}. Name another folder.")
+
+
 def _named_folder(context: Context) -> str | None:
     choice = context.read.cache
     return None if choice in ("auto", "off") else os.path.abspath(os.path.expanduser(choice))
 
 
-def _policy(source: Source, executor: Executor, context: Context, one_pass: bool) -> Policy | None:
+def _policy(source: Source, context: Context, one_pass: bool) -> Policy | None:
     """None if a cache would not pay."""
     cost, folder = source.storage.read_cost, _named_folder(context)
     if context.read.cache == "off" or cost <= UNCOMPRESSED or source.keeps_blocks:
@@ -141,8 +148,7 @@ def _announce(cached: CachedSource, executor: Executor, context: Context) -> Non
         )
         return
     room = cache.room
-    if room.obstacle and cache.policy.folder:
-        raise InputError(f"{named('cache')} cannot use {room.folder}: {room.obstacle}. Name another folder.")
+    require_cache_folder(cached.viewed, context)
     if cache.policy.awaits_gap:
         return
     if room.obstacle:
