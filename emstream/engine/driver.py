@@ -11,7 +11,7 @@ from emstream.engine.checkpoint import Checkpoint
 from emstream.engine.dataset import Dataset
 from emstream.engine.events import Advanced, Listener, PassFinished, ignore
 from emstream.engine.executor import Executor
-from emstream.engine.memory import MIB, Footprint
+from emstream.engine.memory import MIB, Budget, Footprint
 from emstream.engine.passes import OnSample, Pass, SampleJob, SummariseBlock
 from emstream.engine.records import Record
 from emstream.engine.sampling import choose_rows, rows_decoded
@@ -80,8 +80,9 @@ class Driver:
         """Goes on until the state is a result, or the passes are spent and there is an estimate."""
         started = time.perf_counter()
         self._durable_from = time.monotonic() + (0.0 if run.swept or run.accumulator.blocks else _SLIGHT_WORK)
-        self._keep_small_data()
-        with signals_held(self._signals) if self.checkpoint else nullcontext():
+        if kept := kept_bytes(self.dataset, self.executor.budget) if self.executor.local else 0:
+            self.dataset.cache.keep_whole(self.dataset.source)
+        with self.executor.holding(kept), signals_held(self._signals) if self.checkpoint else nullcontext():
             while isinstance(run.state, Stage):
                 if run.swept >= max_passes * self._cells and (estimate := run.state.estimate(problem)) is not None:
                     return replace(run, state=estimate)
@@ -93,13 +94,6 @@ class Driver:
                 if self._signals or (isinstance(run.state, Stage) and (whole_pass or self._save_is_due())):
                     self._save(run)
         return run
-
-    def _keep_small_data(self) -> None:
-        source, budget = self.dataset.source, self.executor.budget
-        worthwhile = self._bytes <= SMALL_DATA and source.storage.read_cost > IN_MEMORY and self.executor.local
-        if worthwhile and (size := source.read_bytes(*source.shape)) <= budget.allowance // 4:
-            self.executor.budget = budget.holding(size)
-            self.dataset.cache.keep_whole(source)
 
     def _advance(self, run: Run, problem: Any) -> Run:
         request = run.state.request(problem)
@@ -143,6 +137,15 @@ class Driver:
         if self._signals:
             advice = f"The state is saved in {self.checkpoint.path}; run the same command to resume."
             raise Interrupted(self._signals[0], f"Interrupted. {advice}")
+
+
+def kept_bytes(dataset: Dataset, budget: Budget) -> int:
+    """What the data takes if it is small enough to stay in memory from pass to pass, and otherwise 0."""
+    source = dataset.source
+    if dataset.shape[0] * dataset.row_bytes > SMALL_DATA or source.storage.read_cost <= IN_MEMORY:
+        return 0
+    size = source.read_bytes(*source.shape)
+    return size if size <= budget.allowance // 4 else 0
 
 
 def sample_footprint(request: OnSample, dataset: Dataset) -> Footprint:

@@ -90,10 +90,10 @@ class Step:
     def foreseen(self, so_far: "Preparation", p: int) -> "Preparation":
         """Like `learnt`, with ones for what is not yet known of each feature. The result serves only for planning."""
         ones: dict[str, Any] = {name: np.ones(p) for name, axes in self.arrays.items() if axes == ("feature",)}
-        return so_far.then(replace(self, **ones)) if self.maps_cells else so_far
+        return so_far.then(replace(self, **ones)) if self.maps_cells else so_far.keeping(np.ones(p, bool))
 
     def held_bytes(self, p: int) -> int:
-        """What it holds once it has learnt, if that is more than a few numbers for each of p features."""
+        """Of the arrays that it learns, if they are more than a few numbers for each of p features."""
         return 0
 
     def on(self, columns: Array) -> Self:
@@ -172,8 +172,9 @@ class Preparation:
         return replace(self, steps=tuple(step for step in self.steps if not step.fills_gaps))
 
     def held_bytes(self, p: int) -> int:
-        """What the steps have learnt of p features."""
-        return sum(step.held_bytes(p) for step in self.steps)
+        """What the steps learn of p features, with a working copy, and another of the features that are kept."""
+        copies = 2 if self.feature_mask is None else 3
+        return copies * sum(step.held_bytes(p) for step in self.steps)
 
     def setting(self, option: str) -> Any:
         """That of the step which this option asks for, or None."""

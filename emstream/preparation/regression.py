@@ -88,8 +88,7 @@ class Regression(Step):
         return RegressionSurvey(self.design, self._n_groups, self._width)
 
     def held_bytes(self, p: int) -> int:
-        """The levels and slopes, those of the kept features, and the terms."""
-        return 3 * 8 * p * (self._n_groups + self._width)
+        return 8 * p * (self._n_groups + self._width)
 
     def learnt(self, sums: RegressionSums, so_far: Preparation, data: Lesson) -> Preparation:
         levels, slopes = solve(sums, self._n_groups)

@@ -197,14 +197,14 @@ def _samples(problem: Problem, gaps: bool) -> list[OnSample]:
     """The samples that a fit studies: its first, and the one on which EM finds its start."""
     first = first_stage(problem).request(problem)
     samples = [first] if isinstance(first, OnSample) else []
-    if problem.solver == "online" or problem.init is not None:
+    if problem.solver == "online":
         return samples
     if problem.mixture:
         clusters = problem.options.clusters + added_clusters(problem.options.clusters)
         samples.append(
             on_dense_sample(replace(problem, options=replace(problem.options, clusters=clusters)), _never_run)
         )
-    elif gaps or not (problem.isotropic or problem.solver == "covariance"):
+    elif problem.init is None and (gaps or not (problem.isotropic or problem.solver == "covariance")):
         samples.append(on_race_sample(problem, _never_run))
     return samples
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from emstream.engine.dataset import Dataset
+from emstream.engine.driver import kept_bytes
 from emstream.engine.memory import Budget, TooLittleMemory, as_option
 from emstream.engine.sampling import shows_gaps
 from emstream.errors import InputError
@@ -30,6 +31,7 @@ def foreseen(inputs: Inputs, options: FitOptions, budget: Budget, threads: int) 
         peaks.append(budget.baseline + budget.allowance // 2)
         inputs = replace(inputs, dataset=replace(inputs.dataset, source=_stand_in(inputs.dataset.source)))
         learnt, surveys = foresee_learning(inputs)
+    budget = budget.holding(kept_bytes(inputs.dataset, budget))
     gap_sums = 0  # what gaps add to the sums, which stay for checkpoints
     for survey in surveys:
         complete, with_gaps = (each.full_footprint(survey.dataset) for each in (survey.complete, survey.with_gaps))
@@ -68,11 +70,17 @@ def refusing_once(inputs: Inputs, options: FitOptions, adjustable: bool = True, 
         if not budget.given:
             raise budget.refusal(needed, otherwise=leaner) from None
         complete = with_gaps = _enough(inputs, options, refusal, gaps=False)
-        if gaps or (options.missing not in ("error", "mean") and not inputs.dataset.source.storage.sparse):
+        if gaps or _may_have_gaps(inputs):
             with_gaps = _enough(inputs, options, refusal, gaps=True)
         if gaps or with_gaps <= _MUCH_THE_SAME * complete or shows_gaps(inputs.dataset, budget.cap):
             raise budget.refusal(needed, with_gaps, leaner) from None
         raise budget.refusal(needed, complete, [f"to {as_option(with_gaps)} if the data has gaps", *leaner]) from None
+
+
+def _may_have_gaps(inputs: Inputs) -> bool:
+    dataset = inputs.dataset
+    are_filled = any(step.fills_gaps for step in (*dataset.preprocessing.steps, *inputs.pending))
+    return not (are_filled or dataset.forbid_gaps or dataset.source.storage.sparse)
 
 
 def _leaner(options: FitOptions) -> list[str]:
