@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from emstream.arrays import Scratch
+from emstream.engine.memory import Budget, Footprint
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,6 +36,12 @@ def lent(threads: int) -> Iterator[None]:
     finally:
         _loan.reset(token)
         pool.shutdown(cancel_futures=True)
+
+
+def threads_for_step(footprint: Footprint, budget: Budget, wanted: int) -> int:
+    """As many as have room for a pass's buffers beside the solver's step after it, or else one."""
+    both = Footprint(footprint.shared + footprint.result + footprint.step, footprint.worker)
+    return next((count for count in range(wanted, 1, -1) if budget.peak(both, count, count) <= budget.cap), 1)
 
 
 def in_parallel(job: Callable[[Item, Scratch], Result], items: Iterable[Item], scratch: Scratch) -> Iterator[Result]:
