@@ -179,6 +179,15 @@ class ScreenedEStep:
                 return sums
         return self.general(tile, scratch)
 
+    def log_joint(self, tile: Tile, scratch: Scratch) -> Array:
+        """(rows, M) for a dense tile: each cluster's log weight and log density, in the precision of the shift."""
+        given = self.general.inference
+        with suppress(np.linalg.LinAlgError):
+            screen = self._screen if enabled() and given.shift.itemsize == 4 else None
+            if screen is not None and (scored := screen.scored(tile, scratch)) is not None:
+                return scored.log_joint
+        return given.posterior(given.scale(tile, scratch)).log_joint.T
+
     def _screened(self, tile: Tile, scratch: Scratch) -> SufficientStatistics | None:
         if self._screen is None or (scored := self._screen.scored(tile, scratch)) is None:
             return None
