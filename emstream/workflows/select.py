@@ -19,6 +19,7 @@ from emstream.workflows.holding_out.filling import Filling, fill_hidden
 from emstream.workflows.holding_out.rows import Split
 from emstream.workflows.shared.companions import Inputs, gather
 from emstream.workflows.shared.context import Context
+from emstream.workflows.shared.foresight import refusing_once
 from emstream.workflows.shared.measure import Measurement, complete_log_likelihood, measure
 from emstream.workflows.shared.posing import pose_problem
 from emstream.workflows.shared.reading import in_row_order, opened, unchanged
@@ -78,7 +79,9 @@ def select(
         in_row_order(source, executor, context, again=True) as in_order,
     ):
         trial = _ByRows if by == "rows" else _ByCells
-        return trial(gather(in_order, wanted[-1], context.read), wanted, holdout, context).selection()
+        inputs = gather(in_order, wanted[-1], context.read)
+        with refusing_once(inputs, wanted[-1], gaps=by == "cells"):
+            return trial(inputs, wanted, holdout, context).selection()
 
 
 def _require_valid(options: FitOptions, sizes: Sequence[int], holdout: float, by: str) -> None:
