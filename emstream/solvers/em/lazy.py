@@ -34,8 +34,8 @@ from emstream.solvers.problem import Problem
 
 _SPARE_PROBES = 21
 _MOST_SHARE, _MOST_ROWS, _MOST_BYTES = 1 / 32, 4096, 32 * MIB  # of the doubtful rows
-_STEP_ROWS = 2048  # a step in memory costs about as much as a pass over so many
-_FEWEST_STEPS, _MOST_STEPS = 4, 30
+_STEP_ROWS = 768  # for each step in memory, so that the steps cost little more than the pass
+_FEWEST_STEPS, _MOST_STEPS = 10, 30
 _LAST_STEP = 0.03  # as a share of the way from the pass's trial
 _NEARLY_THERE = 10.0  # times the tolerance; late moves shrink about so much in a pass
 _MOST_SETTLED_DOUBT = 0.25  # of that in the doubtful rows; with more, clusters overlap, and mixing does better

@@ -78,7 +78,6 @@ def test_it_reaches_the_maximum_of_batch_em_in_fewer_passes(options, monkeypatch
     ours = mixture(data, **options)
     monkeypatch.setattr(lazy, "_FEWEST_STEPS", np.inf)
     batch = mixture(data, **options)
-    print(ours.report.passes, batch.report.passes)
     assert ours.report.converged
     assert ours.report.log_likelihood == pytest.approx(batch.report.log_likelihood, abs=1e-5)
     assert ours.report.passes < 0.7 * batch.report.passes
@@ -100,3 +99,17 @@ def test_neither_threads_nor_sparse_storage_change_the_result(k):
     assert one.report.converged
     assert one.mean.tobytes() == two.mean.tobytes()
     assert mixture(sparse.csr_array(data), k=k).report.log_likelihood == pytest.approx(one.report.log_likelihood)
+
+
+def test_a_resumed_fit_gives_the_same_bytes(tmp_path):
+    data, saving = slabs(apart=16), within(checkpoint=tmp_path / "state")
+    mixture(data, max_passes=4, context=saving)
+    assert mixture(data, context=saving).loadings.tobytes() == mixture(data).loadings.tobytes()
+
+
+def test_classes_share_their_passes():
+    data = slabs(2 * ROWS, p=12, apart=30)
+    labels = np.arange(len(data)) % 2
+    together, alone = mixture(data, labels=labels), mixture(data[labels == 1])
+    assert together.report.converged
+    np.testing.assert_allclose(np.sort(together.mean[3:], axis=0), np.sort(alone.mean, axis=0), atol=1e-2)
