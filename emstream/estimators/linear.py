@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,10 +15,13 @@ from emstream.estimators.transformer import Transformer, twice_readable
 from emstream.models.assembly import unbiasing
 from emstream.models.linalg import orthonormal_in_order, signs
 from emstream.models.model import Model
+from emstream.models.rowwise.operators import Operators
 from emstream.options import FitOptions, ModelKind
 
 _FEW_GAPS = 0.01  # Minka's evidence is that of complete rows
 _MOST_REPEATS = 1024  # large weights must not turn n_components=None into a p x p matrix
+
+_densities: WeakKeyDictionary[Operators, Model] = WeakKeyDictionary()  # kept, so that a row is scored at once
 
 
 @with_parameters
@@ -163,11 +167,11 @@ class PCA(_Subspace):
     def _density(self) -> Model:
         """scikit-learn's, except that the noise has a floor where theirs is singular."""
         model = self.model_
-        noise = max(self.noise_variance_, float(np.nanmax(model.noise_variance)))
-        lengths = np.sqrt(np.maximum(model.explained_variance - noise, 0))
-        return replace(
-            model, loadings=lengths[..., None] * model.components, noise_variance=0 * model.noise_variance + noise
-        )
+        if (unchanged := Operators.of(model)) not in _densities:
+            noise = max(self.noise_variance_, float(np.nanmax(model.noise_variance)))
+            loadings = np.sqrt(np.maximum(model.explained_variance - noise, 0))[..., None] * model.components
+            _densities[unchanged] = replace(model, loadings=loadings, noise_variance=0 * model.noise_variance + noise)
+        return _densities[unchanged]
 
 
 @with_options(ModelKind.PPCA)
