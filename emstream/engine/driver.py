@@ -11,6 +11,7 @@ from emstream.engine.checkpoint import Checkpoint
 from emstream.engine.dataset import Dataset
 from emstream.engine.events import Advanced, Listener, PassFinished, ignore
 from emstream.engine.executor import Executor
+from emstream.engine.lending import lent, threads_for_step
 from emstream.engine.memory import MIB, Budget, Footprint
 from emstream.engine.passes import OnSample, Pass, SampleJob, SummariseBlock
 from emstream.engine.records import Record
@@ -103,11 +104,14 @@ class Driver:
         else:
             answer, cells = self._sweep(request, run)
             run = replace(run, swept=run.swept + cells, accumulator=Accumulator())
+        executor = self.executor
+        threads = threads_for_step(request.footprint, executor.budget, executor.threads) if executor.local else 1
         del request  # its parameters may be large
-        self.executor.budget.settle()
-        run = replace(run, state=run.state.step(problem, answer))
+        executor.budget.settle()
+        with lent(threads):
+            run = replace(run, state=run.state.step(problem, answer))
         del answer
-        self.executor.budget.settle()
+        executor.budget.settle()
         return run
 
     def _on_sample(self, request: OnSample) -> tuple[Any, int]:

@@ -19,10 +19,11 @@ from emstream.engine.driver import Stage
 from emstream.engine.passes import OnSample, Pass, side_by_side
 from emstream.engine.statistics import Several
 from emstream.models.gaussians import Gaussians
-from emstream.models.moments import Moments
+from emstream.models.moments import Bulk, Moments
 from emstream.models.posterior import Inference
 from emstream.models.scaling import Scaling
 from emstream.models.solution import Solution, from_gaussians
+from emstream.solvers.bulk import with_bulk
 from emstream.solvers.em.passes import e_step_pass
 from emstream.solvers.in_memory import on_rows, solve
 from emstream.solvers.online.batches import batch_count, on_batch
@@ -63,10 +64,13 @@ def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
     past, share = problem.past, len(sample) / problem.shape[0]
     nothing = Moments.empty(problem.shape[1])
     expected = found.moments.reweighted(1 / (share or 1.0))
-    width = width_for(problem, expected if past is None else joined(past.moments, expected))
+    whole = expected if past is None else joined(past.moments, expected)
+    width = width_for(problem, whole)
+    may_turn_wild = problem.mixture and share < 1 and bool(whole.count.all())
+    bulk = with_bulk(problem, whole, sample, more_to_come=may_turn_wild).bulk
     if past is not None and past.gaussians.covariance is not None:
         width = problem.k
-    past, wide = past and widened(past, width), replace(local, k=width)
+    past, wide = past and _with(bulk, widened(past, width)), replace(local, k=width)
 
     # One EM step cannot turn a model towards axes that it lacks. So an update's first step starts from a guess at the
     # whole: the sample, folded into a past that is made as much lighter as the sample is than the new rows.
@@ -77,11 +81,16 @@ def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
 
     # Otherwise the sample counts as rows of its own, and the pass that follows counts for the rest.
     if past is None:
-        fitted = widened(earlier_model_of(solve(BatchStart(), local, sample, _SAMPLE_PASSES)), width)
+        fitted = _with(bulk, widened(earlier_model_of(solve(BatchStart(), local, sample, _SAMPLE_PASSES)), width))
     else:
         fitted = fold_in(wide, past, sample, found.moments, QUICK)
     stage = OnlineEM(fitted, nothing, found.moments, found.shift, share, width=width)
     return stage if share < 1 else stage.solution(problem, fitted.moments)
+
+
+def _with(bulk: Bulk | None, model: EarlierModel) -> EarlierModel:
+    """Moments that are joined to these keep it, so that no wild cell raises the noise's floor."""
+    return replace(model, moments=replace(model.moments, bulk=bulk))
 
 
 def _sampled_share(problem: Problem, sample: Tile) -> float:

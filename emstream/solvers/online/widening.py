@@ -51,11 +51,11 @@ def widened(model: EarlierModel, width: int) -> EarlierModel:
     """With its spare axes as components, up to this many in all. They take their variance from the noise."""
     narrow = model.gaussians
     k, unit = narrow.shape[1], np.sqrt(narrow.noise[0])
-    count = min(width, len(model.factor), np.count_nonzero(unit) - 1)
+    seen = int(np.count_nonzero(unit))
+    count = min(width, len(model.factor), seen - 1)
     if count <= k:
         return model
     variances, axes = (each[:count] for each in principal_axes(model.factor * divide(1.0, unit)))
-    seen = np.count_nonzero(unit)
     noise = max((seen - k - variances[k:].sum()) / (seen - count), _LEAST_NOISE)
     loadings = np.sqrt(np.maximum(variances - noise, 0))[:, None] * axes * unit
     return replace(model, gaussians=Gaussians.single(loadings, noise * unit**2, narrow.mean))
