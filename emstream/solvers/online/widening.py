@@ -56,7 +56,11 @@ def widened(model: EarlierModel, width: int) -> EarlierModel:
     if count <= k:
         return model
     variances, axes = (each[:count] for each in principal_axes(model.factor * divide(1.0, unit)))
-    noise = max((seen - k - variances[k:].sum()) / (seen - count), _LEAST_NOISE)
+    spare, room = variances[k:], seen - k
+    if spare.sum() > (most := room - _LEAST_NOISE * (seen - count)):  # with gaps they are only estimates
+        spare *= most / spare.sum()
+    taken = np.cumsum(np.append(0.0, spare))
+    noise = ((room - taken) / (room - np.arange(len(taken)))).min()  # an axis that is weaker than this takes nothing
     loadings = np.sqrt(np.maximum(variances - noise, 0))[:, None] * axes * unit
     return replace(model, gaussians=Gaussians.single(loadings, noise * unit**2, narrow.mean))
 

@@ -149,3 +149,10 @@ def test_compare_gives_angles_and_changes():
     np.testing.assert_allclose(found.eigenvalue_changes, [3, 3])
     with pytest.raises(InputError, match="3 features"):
         compare(fitted(data, 2), fitted(data[:, :2], 2))
+
+
+def test_spare_axes_take_their_variance_from_the_noise():
+    """With gaps they are estimates, and here they exceed all that k axes leave."""
+    data = with_gaps(planted(2000, 6, (240, 70, 20), noise=1.4), 0.1)
+    online, batch = (fitted(data, 2, solver=solver) for solver in ("online", "auto"))
+    np.testing.assert_allclose(online.noise_variance, batch.noise_variance, rtol=1e-3)
