@@ -130,7 +130,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
 
         # The trial is the best so far. It is the answer if neither it nor its objective has far to go.
         spare = self.spare and self.spare.measured(self.scaling, self.trial, sums)
-        bold, mixer = self._bold_step(problem, plain, spare)
+        bold, mixer, spare = self._bold_step(problem, plain, spare)
         residual = self._residual(plain, bold)
         tol = problem.options.tol
         settled = residual <= tol and rise <= self._slight_rise(tol, measured.objective) + rounding
@@ -193,13 +193,19 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
             return m_step(self.trial, sums, constraints, filled=True).expanded(self.trial)
         return m_step(self.trial, sums, constraints).two_stage() if self.scaling.complete else plain
 
-    def _bold_step(self, problem: Problem, plain: Gaussians, spare: SpareDirections | None) -> tuple[Gaussians, Mixer]:
-        """The step that aims at the maximum."""
+    def _bold_step(
+        self, problem: Problem, plain: Gaussians, spare: SpareDirections | None
+    ) -> tuple[Gaussians, Mixer, SpareDirections | None]:
+        """The step that aims at the maximum. An exchange of axes leaves earlier steps nothing to tell."""
         constraints = problem.constraints(self.scaling)
         target = hasten_noise(self.trial, plain, constraints)
-        mixer = Mixer.after(self.mixer, self.trial, target, mixing_depth(problem, self.trial.shape[1]))
+        depth = mixing_depth(problem, self.trial.shape[1])
+        if spare and not self.bayes and (exchange := spare.exchanged(self.scaling, self.trial, target)):
+            bold, spare = exchange
+            return bold, Mixer.after(None, self.trial, target, depth), spare
+        mixer = Mixer.after(self.mixer, self.trial, target, depth)
         bold = mixer.extrapolate(target, spare and spare.lengthening(self.scaling, self.trial))
-        return replace(bold, noise=np.maximum(bold.noise, constraints.noise_floor)), mixer
+        return replace(bold, noise=np.maximum(bold.noise, constraints.noise_floor)), mixer, spare
 
     def _residual(self, plain: Gaussians, bold: Gaussians) -> float:
         """The variational posterior is too narrow by the very factor by which EM's step is too short.

@@ -92,7 +92,7 @@ def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8, bayes:
         shared=(mixing_depth(problem, k) + 5) * parameters + strips + 3 * spare + 3 * covariance,
         worker=max(in_numpy, compiled) + 2 * item * clusters * (pairs + k + 2) * p + residuals,
         result=result,
-        step=(8 + mixing_depth(problem, k)) * parameters + 4 * spare + 3 * covariance + 8 * MIB,
+        step=(8 + mixing_depth(problem, k)) * parameters + 8 * spare + 3 * covariance + 8 * MIB,
     )
 
 

@@ -8,6 +8,9 @@ units of sqrt(psi / observed share). Near the maximum, EM then multiplies the er
 where B is the covariance of the residuals, pi the precision of the axis's score, and H how far the gaps let a direction
 pass for a change in the scores. The whole way is (I - J)^-1 times the step. Both matrices are measured along a few
 directions V that ride on the pass, and V B are the next ones, so they approach the directions that matter.
+
+That is linear, and fails where a spare direction should take an axis's place. Then the axes are chosen afresh among
+both sets, by Rayleigh-Ritz with the metric I - H on the spare ones, which agrees with the above for small turns.
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +20,18 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.engine.records import Record
 from emstream.models.gaussians import Gaussians
-from emstream.models.linalg import falling_eigenpairs, orthonormal_beyond, principal_axes, row_norms
+from emstream.models.linalg import falling_eigenpairs, orthonormal_beyond, principal_axes, rotation_onto, row_norms
 from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 _LEAST_COUNT = 16  # they fill a vector register, so fewer would cost as much
 _MOST_GAIN = 50.0  # by which a step is lengthened
 _LARGEST_TURN = 0.3  # that the lengthening adds, as a share of an axis's length
+_LEAST_EXCHANGE = 0.2  # the sine of a turn that is too large for lengthening
 
 
 def spare_count(k: int, p: int) -> int:
-    return min(max(_LEAST_COUNT, k // 2), p - k) if k else 0
+    return min(max(_LEAST_COUNT, k), p - k) if k else 0
 
 
 def _units(scaling: Scaling, gaussians: Gaussians) -> Array:
@@ -88,6 +92,39 @@ class SpareDirections(Record, stored_as="SpareDirections"):
         variances, further = principal_axes(factor - (factor @ axes.T) @ axes)
         scaled: Array = np.sqrt(variances)[:, None] * further
         return scaled
+
+    def exchanged(
+        self, scaling: Scaling, trial: Gaussians, stepped: Gaussians
+    ) -> "tuple[Gaussians, SpareDirections] | None":
+        """The k best axes among the trial's and the spare ones, and the rest. None if they are near the trial's."""
+        if self.upcoming is None or self.vectors is None or self.covariance is None or self.overlap is None:
+            return None
+        units = _units(scaling, trial)
+        axes = principal_axes(trial.loadings[0] / units)[1]
+        k = len(axes)
+
+        # EM's step multiplies the axes by the data's covariance, so it tells their variances and their images.
+        within = stepped.loadings[0] / units @ axes.T
+        variances = np.eye(k) + within.T @ within
+        axis_images = variances @ np.linalg.pinv(within) @ stepped.loadings[0] / units
+        coupling = axis_images @ self.vectors.T
+        hidden, modes = falling_eigenpairs(self.overlap)
+        whitening = np.eye(k + len(modes))
+        whitening[k:, k:] = modes / np.sqrt(np.maximum(1 - hidden, 1 / self.most_gain))[:, None]
+        projected = np.block([[variances, coupling], [coupling.T, self.covariance]])
+        values, mixes = falling_eigenpairs(whitening @ projected @ whitening.T)
+        if values[k - 1] <= 1 or np.linalg.norm(mixes[:k, k:], 2) < _LEAST_EXCHANGE:
+            return None
+
+        # What the images hold beyond both sets of directions is one more step, at no cost.
+        of_axes, of_spare = np.hsplit(mixes @ whitening, [k])
+        images = of_axes @ axis_images + of_spare @ self.upcoming + of_spare @ coupling.T @ axes
+        best = images[:k] / values[:k, None]
+        for basis, wanted in ((axes, of_axes[:k]), (self.vectors, of_spare[:k])):
+            best += (wanted - best @ basis.T) @ basis
+        best *= np.sqrt(values[:k, None] - 1)
+        loadings = rotation_onto(best, stepped.loadings[0] / units) @ best * units
+        return replace(stepped, loadings=loadings[None]), replace(self, upcoming=images[k:])
 
     def lengthening(self, scaling: Scaling, trial: Gaussians) -> "Lengthening | None":
         if self.vectors is None or self.covariance is None or self.overlap is None:
