@@ -1,6 +1,7 @@
 """Array types, sizes in whole units, and buffers that a thread reuses from block to block."""
 
 import math
+import mmap
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array; SciPy is imported only for sparse data
 
 CACHE_LINE = 64
+_HOLE_BYTES = range(2**23, 2**25)  # malloc maps larger arrays itself, and smaller holes matter little
 
 
 class Vector(Protocol):
@@ -39,6 +41,15 @@ def divide_up(amount: int, unit: int) -> int:
 
 def padded(size: int, unit: int) -> int:
     return divide_up(size, unit) * unit
+
+
+def copied_apart(array: Array) -> Array:
+    """A copy which, if it is large, has pages of its own, and so leaves no hole in the heap when it is freed."""
+    if array.nbytes not in _HOLE_BYTES:
+        return array.copy()
+    copy = np.frombuffer(mmap.mmap(-1, array.nbytes, access=mmap.ACCESS_COPY), array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 class Scratch:

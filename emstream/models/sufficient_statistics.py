@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from emstream.arrays import Array
+from emstream.arrays import Array, copied_apart
 from emstream.engine.statistics import Sums
 from emstream.models.packed import pack
 
@@ -33,7 +33,7 @@ class SufficientStatistics(Sums, stored_as="Expectations"):
         """The largest array by far keeps its type. Merging rounds it no more than summing over a tile did."""
         if self.by_feature is None:
             return super().copy()
-        return replace(replace(self, by_feature=None).copy(), by_feature=self.by_feature.copy())
+        return replace(replace(self, by_feature=None).copy(), by_feature=copied_apart(self.by_feature))
 
     @property
     def cluster_weights(self) -> Array:
