@@ -77,7 +77,7 @@ def test_flat_spectrum(solver):
 @pytest.mark.parametrize("share", [0, 0.2])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_ratios(share, standardize):
-    model = fitted(with_gaps(planted(30, 6, noise=1), share), 6, standardize=standardize)
+    model = fitted(with_gaps(planted(30, 6, noise=1), share), 6, standardize=standardize, missing="likelihood")
     assert 1 - 1e-9 < model.explained_variance_ratio.sum() <= 1 + 1e-15
 
 
