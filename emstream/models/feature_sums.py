@@ -5,16 +5,17 @@ from typing import Self
 
 import numpy as np
 
-from emstream.arrays import Array, Scratch, is_sparse, padded
+from emstream.arrays import Array, Scratch, is_sparse
 from emstream.engine.dataset import Dataset, NotFinite
 from emstream.engine.feature_tiles import CODES, FeatureTile
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import Pass
 from emstream.engine.statistics import Statistics, Sums
+from emstream.models.compiled.dense import plain
+from emstream.models.compiled.loading import enabled, library
 from emstream.models.moments import FAINT_VARIANCE, Moments, anchors, divide
 
 _TILE_BYTES = 8 * MIB
-_WORD = 8  # bytes whose bits are counted at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +87,8 @@ def measure(tile: FeatureTile, scratch: Scratch) -> FeatureSums:
     """The kernel of `moments_pass`."""
     if is_sparse(tile.values):
         return FeatureSums.of(tile, _of_stored_values(tile))
-    if tile.tables is not None and np.isin(weights_of(tile), (0, 1)).all():
-        return FeatureSums.of(tile, _of_codes(tile, tile.tables, scratch))
+    if tile.tables is not None and enabled() and (tile.weights is None or np.isin(tile.weights, (0, 1)).all()):
+        return FeatureSums.of(tile, _of_codes(tile, tile.tables))
     return FeatureSums.of(tile, centred(tile, scratch)[1])
 
 
@@ -125,28 +126,16 @@ def centred(tile: FeatureTile, scratch: Scratch) -> tuple[Array, Measures]:
     return cells, Measures(number, count, anchor + offset, variance, observed.any(axis=0))
 
 
-def _of_codes(tile: FeatureTile, tables: Array, scratch: Scratch) -> Measures:
+def _of_codes(tile: FeatureTile, tables: Array) -> Measures:
     """From how often each code occurs in the samples of weight one."""
-    size = tile.values.shape[1]
-    chosen = np.zeros((padded(size, _WORD) * CODES, 2), bool)  # a pair of bits for each call
-    chosen[: tile.samples, 0] = weights_of(tile) > 0
-    lower_bits = np.packbits(chosen, bitorder="little").view("<u8")
-    packed = scratch.take("codes", (len(tile), padded(size, _WORD)), np.uint8)
-    packed[:, :size] = tile.values
-    words = packed.view("<u8")
-    low, high = words & lower_bits, (words >> 1) & lower_bits
-    both = low & high
-    lows, highs, threes = (np.bitwise_count(bits).sum(axis=1, dtype=np.int32) for bits in (low, high, both))
-    counts = np.stack([chosen.sum() - lows - highs + threes, lows - threes, highs - threes, threes], axis=1)
+    chosen = np.zeros(2 * CODES * tile.values.shape[1], bool)  # a pair of bits for each call
+    chosen[: 2 * tile.samples : 2] = True if tile.weights is None else tile.weights > 0
+    lower_bits = np.packbits(chosen, bitorder="little")
+    counts, seen = np.empty(tables.shape, np.int32), np.empty_like(lower_bits)
+    library(np.float64).count_codes(plain(tile.values), lower_bits, tables, counts, seen)
+    occupied = np.unpackbits(seen, count=2 * tile.samples, bitorder="little")[::2].view(bool)
 
-    seen = lower_bits
-    if (is_gap := np.isnan(tables)).any():
-        seen = np.zeros_like(lower_bits)
-        for code, calls in enumerate((lower_bits & ~(low | high), low ^ both, high ^ both, both)):
-            seen |= np.bitwise_or.reduce(calls, axis=0, where=~is_gap[:, code, None])
-    occupied = np.unpackbits(seen.view(np.uint8), count=2 * tile.samples, bitorder="little")[::2].view(bool)
-
-    counts[is_gap] = 0
+    counts[np.isnan(tables)] = 0
     count = counts.sum(axis=1).astype(np.float64)
     values = np.where(counts > 0, tables, 0.0)
     anchor = np.take_along_axis(values, counts.argmax(axis=1)[:, None], axis=1)
