@@ -171,6 +171,12 @@ def _noise(errors: Array, counts: Array, previous: Array, constraints: Constrain
     return constraints.pooled(errors, counts, previous)
 
 
+def noise_allowance(cells: Array) -> Array:
+    """A factor model's expected noise variance over its estimate from so many cells: the variance of Student's t."""
+    freedom = cells + _NOISE_CELLS
+    return freedom / (freedom - 2)
+
+
 def movement(start: Gaussians, end: Gaussians) -> float:
     """A feature's squared change over its posterior variance, on average; the largest over the clusters."""
     assert end.covariance is not None

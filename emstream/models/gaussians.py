@@ -50,17 +50,6 @@ class Gaussians(Record, stored_as="Gaussians"):
         """With the parameters taken as known."""
         return replace(self, covariance=None)
 
-    def parameter_variance(self, cluster: int, means: Array, covariances: Array) -> Array:
-        """(rows, p): what uncertain parameters add to each cell's variance, given the posterior of each row's x."""
-        _, k, p = self.shape
-        if self.covariance is None:
-            return np.zeros((len(means), p))
-        latent = np.concatenate([means, np.ones((len(means), 1))], axis=1)
-        second = latent[:, :, None] * latent[:, None, :]
-        second[:, :k, :k] += covariances
-        variance: Array = (packed.pack(second) * packed.multiplicity(k + 1)) @ self.covariance[cluster]
-        return variance
-
     def rescaled(self, factor: Array, offset: Array | float = 0.0) -> "Gaussians":
         """The distribution of z * factor + offset."""
         covariance = self.covariance

@@ -14,9 +14,10 @@ from emstream.models.moments import divide
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 _MOST_ON_AVERAGE = 0.065  # over all gaps; beyond it, a prior fills real data better by several per cent
-_HIDDEN_IF_SLOW = 3.0  # G counts the scores as known. A slow EM shows that they are not, and that leverages are higher
+_USUAL_STEPS = 8.5  # of accelerated EM, when the scores are as good as known
 _FEW_GAPS = 0.05  # a smaller share of the cells matters so much less
 _MOST_IN_A_FEATURE = 0.5  # summed over its gaps, for each row of the data
+_FEW_ROWS = 0.05  # the share of them that small clusters may hold between them, and be ignored
 _RIDGE_ROWS = 1e-6  # makes a singular G a matter of huge leverage
 
 
@@ -28,12 +29,10 @@ class Leverage:
 
     @classmethod
     def of(cls, sums: SufficientStatistics) -> "Leverage":
-        """A mixture's cluster of a few rows is left out: it would be ill determined without any gap."""
         clusters, size, p = sums.cross.shape
         rows = sums.cluster_weights
         summed, gaps = np.zeros((2, clusters, p))
-        judged = rows > (2 * size if clusters > 1 else 0)
-        for m in np.flatnonzero(judged).tolist() if sums.by_feature is not None else ():
+        for m in _judged_clusters(sums):
             everywhere = packed.pack(sums.latent[m])[:, None]
             for span in packed.spans(size, p):
                 normal = sums.normal(m, span)
@@ -58,7 +57,24 @@ class Leverage:
         return order[typical[order] > _MOST_ON_AVERAGE]
 
 
-def needs_prior(sums: SufficientStatistics, slow: bool = False) -> bool:
-    """The rule by which `auto` chooses `bayes`."""
+def _judged_clusters(sums: SufficientStatistics) -> list[int]:
+    """A cluster of a few rows would be ill determined without any gap, so it counts only where many gaps are at stake."""
+    if sums.by_feature is None:
+        return []
+    clusters, size, _ = sums.cross.shape
+    rows = sums.cluster_weights
+    small = rows <= (2 * size if clusters > 1 else 0)
+    observed = sums.by_feature[:, -1].mean(axis=1) + (0 if sums.shared is None else sums.shared[:, -1, -1])
+    gappy = small & (observed < (1 - _FEW_GAPS) * rows)
+    at_stake = rows[gappy].sum() > _FEW_ROWS * rows.sum()
+    return np.flatnonzero(~small | (gappy & at_stake)).tolist()
+
+
+def needs_prior(sums: SufficientStatistics, slow_steps: int = 0) -> bool:
+    """The rule by which `auto` chooses `bayes`. `slow_steps` are those of a fit that is still far from its maximum.
+
+    G counts the scores as known. Where they are not, leverages are higher by the factor by which EM's steps are too
+    short, and accelerated EM takes about the root of that factor times its usual number of steps.
+    """
     leverage = Leverage.of(sums)
-    return replace(leverage, summed=leverage.summed * _HIDDEN_IF_SLOW).too_high if slow else leverage.too_high
+    return replace(leverage, summed=leverage.summed * max(slow_steps / _USUAL_STEPS, 1) ** 2).too_high

@@ -115,7 +115,7 @@ def _regress_together(sums: SufficientStatistics, cluster: int, free: int, fitte
     normal, cross = sums.latent[cluster], sums.cross[cluster]
     curvature = normal[:free, :free]
     damped = curvature + _damping(curvature.trace()) * np.eye(free)
-    fitted[:free] += np.linalg.solve(damped, (cross - normal @ fitted)[:free])
+    fitted[:free] += np.linalg.inv(damped) @ (cross - normal @ fitted)[:free]  # faster than solving for so many
     return sums.squares[cluster] - (fitted * (2 * cross - normal @ fitted)).sum(axis=0), normal[-1, -1]
 
 

@@ -73,8 +73,9 @@ def _of_the_data(model: Model) -> Iterator[str]:
     if (unseen := np.flatnonzero(never_seen)).size:
         yield f"Set aside {counted(len(unseen), 'feature')} with no observed value: {_features(model, unseen)}."
     constant = np.flatnonzero(model.feature_variance == 0)
-    if constant.size and (model.scale is not None or not model.isotropic):
-        treatment = "keep a scale of 1" if model.isotropic else "have their noise variance at its floor"
+    floored = not model.isotropic and model.missing != "bayes"
+    if constant.size and (model.scale is not None or floored):
+        treatment = "have their noise variance at its floor" if floored else "keep a scale of 1"
         yield f"Constant features {treatment}: {_features(model, constant)}."
 
 

@@ -69,6 +69,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
     bayes: bool = False  # once chosen, it stays
     spare: SpareDirections | None = None
     passes: int = 0
+    earlier_passes: int = 0  # those of them that fitted another k
     may_be_last: bool = False  # then a Bayesian pass measures the plain log-likelihood too
     too_few: int = 0  # the largest k that fell short of the share of the variance
     untied: Array | None = None  # as in Solution
@@ -165,13 +166,14 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
             return False
         if problem.options.missing != "auto":
             return problem.options.missing == "bayes"
-        return needs_prior(sums, self._is_slow(problem))
+        return needs_prior(sums, self._slow_steps(problem))
 
-    def _is_slow(self, problem: Problem) -> bool:
+    def _slow_steps(self, problem: Problem) -> int:
         """Mixtures and plain steps are slow for reasons of their own."""
         if problem.mixture or problem.solver == "em" or self.best is None:
-            return False
-        return self.passes >= _SLOW_PASSES and self.best.residual > _SLOW_RESIDUAL
+            return 0
+        steps = self.passes - self.earlier_passes
+        return steps if steps >= _SLOW_PASSES and self.best.residual > _SLOW_RESIDUAL else 0
 
     def _overfitted(self, problem: Problem, sums: SufficientStatistics) -> Array | None:
         if problem.options.missing not in ("likelihood", "least-squares") or self.scaling.complete:
@@ -241,7 +243,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         again = BatchEM.begin(
             problem, self.scaling, start, guesses=np.vstack([solution.axes[0, start.shape[1] :], guesses])
         )
-        return replace(again, passes=self.passes, too_few=too_few, untied=self.untied)
+        return replace(again, passes=self.passes, earlier_passes=self.passes, too_few=too_few, untied=self.untied)
 
     def _solution(self, problem: Problem, best: Measured, converged: bool) -> Solution:
         scaling, constraints = self.scaling, problem.constraints(self.scaling)
