@@ -3,65 +3,67 @@
 import numpy as np
 
 from emstream.arrays import Array
+from emstream.engine.blocks import split
 from emstream.models.assembly import unbiasing
-from emstream.models.gaussians import Gaussians
 from emstream.models.model import Model
 from emstream.models.moments import divide
 
+_ALL = slice(None)
+_FEATURES_AT_ONCE = 4096  # a whole copy of the loadings might not fit
 
-def regression_maps(model: Model) -> Array:
-    """Each feature's slope on each score, when that is scaled to unit variance.
 
-    With gaps these are the slopes that the model expects of complete data.
+class Maps:
+    """The maps of a model of one subspace, made for a few scores at a time.
 
-    Parameters
-    ----------
-    model : Model
-        Of one subspace.
-
-    Returns
-    -------
-    ndarray of shape (k, p)
-        Free of weights and scales. NaN for a feature that was set aside.
+    With gaps they are those that the model expects of complete data.
     """
-    gain = model.gain
-    maps = _covariances_with_scores(model)
-    np.divide(maps, gain, out=maps, where=gain > 0)
-    maps[:, gain == 0] = np.nan
-    if model.weightless_regression is not None:
-        known = ~np.isnan(model.weightless_regression).any(axis=0)
-        maps[:, known] = _weightless_maps(model, model.weightless_regression[:, known])
-    return maps
 
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._gain = model.gain
+        self._covariance = score_covariance(model)
+        self._deviations = np.sqrt(self._covariance.diagonal().clip(0))[:, None]
 
-def correlation_maps(model: Model, regression: Array) -> Array:
-    """Each feature's correlation with each score, from `regression_maps(model)`. NaN for a constant."""
-    about_origin = model.feature_variance if model.center else model.feature_variance + model.feature_mean**2
-    deviation = np.sqrt(about_origin * unbiasing(model.report.total_weight))
-    correlation: Array = np.divide(regression, deviation, out=np.full_like(regression, np.nan), where=deviation > 0)
-    return correlation.clip(-1, 1, out=correlation)  # with gaps, a feature's own variance is only an estimate
+    def regression(self, scores: slice = _ALL) -> Array:
+        """(scores, p): each feature's slope on each score of unit variance, free of weights and scales.
+
+        NaN for a feature that was set aside.
+        """
+        maps = self._covariances_with(scores)
+        np.divide(maps, self._gain, out=maps, where=self._gain > 0)
+        maps[:, self._gain == 0] = np.nan
+        if (slopes := self._model.weightless_regression) is not None:  # on all scores at once, not on each alone
+            known = ~np.isnan(slopes[0])
+            maps[:, known] = divide(self._covariance[scores] @ slopes[:, known], self._deviations[scores])
+        return maps
+
+    def correlation(self, scores: slice = _ALL) -> Array:
+        """(scores, p): each feature's correlation with each score. NaN for a constant."""
+        model, maps = self._model, self.regression(scores)
+        about_origin = model.feature_variance if model.center else model.feature_variance + model.feature_mean**2
+        deviation = np.sqrt(about_origin * unbiasing(model.report.total_weight))
+        maps /= np.where(deviation > 0, deviation, np.nan)
+        return maps.clip(-1, 1, out=maps)  # with gaps, a feature's own variance is only an estimate
+
+    def _covariances_with(self, scores: slice) -> Array:
+        """In the model's scaled units. A posterior mean's covariance with the features is W."""
+        model = self._model
+        if model.kind.probabilistic:
+            return divide(model.loadings[0, scores] * unbiasing(model.report.total_weight), self._deviations[scores])
+        lengths = np.sqrt(model.explained_variance[0])
+        if model.rotation_matrix is None:
+            return np.asarray(lengths[scores, None] * model.components[0, scores])
+        return np.asarray((model.rotation_matrix[0, scores] * lengths) @ model.components[0])
 
 
 def score_covariance(model: Model) -> Array:
     """(k, k) of the scores of complete rows, with divisor n - 1."""
     if not model.kind.probabilistic:
         return np.diag(model.explained_variance[0] if model.rotated_variance is None else model.rotated_variance[0])
-    live = model.gain > 0
-    gaussians = Gaussians(model.weights, model.mean, model.loadings, model.noise_variance).columns(live)
-    covariance: Array = np.eye(model.n_components) - gaussians.posterior_covariance()[0]
+    identity, live = np.eye(model.n_components), np.flatnonzero(model.gain > 0)
+    precision = identity.copy()
+    for part in split(slice(0, len(live)), _FEATURES_AT_ONCE):
+        loadings = model.loadings[0][:, live[part]]
+        precision += (loadings / model.noise_variance[0, live[part]]) @ loadings.T
+    covariance: Array = identity - np.linalg.inv(precision)
     return covariance * unbiasing(model.report.total_weight)
-
-
-def _covariances_with_scores(model: Model) -> Array:
-    """(k, p), in the model's scaled units. A posterior mean's covariance with the features is W."""
-    if model.kind.probabilistic:
-        deviations = np.sqrt(score_covariance(model).diagonal().clip(0))
-        return divide(model.loadings[0] * unbiasing(model.report.total_weight), deviations[:, None])
-    patterns: Array = np.sqrt(model.explained_variance[0])[:, None] * model.components[0]
-    return patterns if model.rotation_matrix is None else model.rotation_matrix[0] @ patterns
-
-
-def _weightless_maps(model: Model, slopes: Array) -> Array:
-    """From the slopes on all scores at once to those on each alone."""
-    covariance = score_covariance(model)
-    return divide(covariance @ slopes, np.sqrt(covariance.diagonal().clip(0))[:, None])

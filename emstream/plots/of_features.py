@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from emstream.arrays import Array
 from emstream.errors import InputError
 from emstream.models.assembly import unbiasing
-from emstream.models.maps import regression_maps
+from emstream.models.maps import Maps
 from emstream.models.model import Model
 from emstream.plots import shapes
 from emstream.plots.docstrings import documented
@@ -60,7 +60,7 @@ def regression_map(model: object, index: int = 0, *, variable: str | None = None
     fitted = _one_subspace(model, index)
     shown = variable_named(fitted, variable)
     quantity = shapes.SIGNED.measured_in(prepared_units(fitted, shown))
-    values = regression_maps(fitted)[index]
+    values = Maps(fitted).regression(slice(index, index + 1))[0]
     return shapes.draw_variable(axes_or_new(ax), shown, values, quantity, direction_title(fitted, index, 0))
 
 

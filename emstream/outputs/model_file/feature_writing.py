@@ -1,7 +1,8 @@
 """A model's features as axes and coordinates in its file, and its arrays as maps over them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from emstream.outputs.containers.labels import Names, put_axis, put_coordinate
 from emstream.outputs.model_file import schema
 from emstream.sources.layout import Axis, Coordinate, Features
 
-_MAP_CELLS_AT_ONCE = 1 << 19
+Rows: TypeAlias = tuple[Any, ...]  # an index along every axis but the features'
+
+_MAP_CELLS_AT_ONCE = 1 << 17
 _IN_DATA_UNITS = ("mean_map", "scale_map", "regression_maps")
 
 
@@ -49,16 +52,24 @@ class FeatureGrid:
             self.description["variables"].append({"name": variable.name, **described})
             self._grids.append(replace(grid, columns=variable.columns, variable=variable.name))
 
-    def put_map(self, name: str, dimensions: Dimensions, values: Array, set_aside: Array) -> None:
-        """`values`, whose last axis is the features, as `name`; with several variables, as `name_VARIABLE` for each."""
+    def put_map(self, name: str, dimensions: Dimensions, rows_at: Callable[[Rows], Array], set_aside: Array) -> None:
+        """An array whose last axis is the features, as `name`; with several variables, as `name_VARIABLE` for each.
+
+        `rows_at` is asked for a few rows at a time, since a whole copy of the components might not fit.
+        """
         leading = {dimension: size for dimension, size in dimensions.items() if dimension != "feature"}
-        for grid in self._grids:
-            attrs = dict(grid.links)
-            if self._in_data_units and grid.units and name in _IN_DATA_UNITS:
-                attrs["units"] = grid.units
-            stored_name = name if grid.variable is None else self._names.take(f"{name}_{grid.variable}")
-            stored = self._group.create(stored_name, {**leading, **grid.dimensions}, np.dtype(np.float64), attrs)
-            _fill(stored, values[..., grid.columns], set_aside[grid.columns], tuple(grid.dimensions.values()))
+        maps = [(grid, self._create_map(name, leading, grid)) for grid in self._grids]
+        for rows in _few_rows(tuple(leading.values()), len(set_aside)):
+            values = np.where(set_aside, np.nan, rows_at(rows))
+            for grid, stored in maps:
+                stored[*rows, ...] = values[..., grid.columns].reshape(*values.shape[:-1], *grid.dimensions.values())
+
+    def _create_map(self, name: str, leading: Dimensions, grid: _StoredGrid) -> Any:
+        attrs = dict(grid.links)
+        if self._in_data_units and grid.units and name in _IN_DATA_UNITS:
+            attrs["units"] = grid.units
+        stored_name = name if grid.variable is None else self._names.take(f"{name}_{grid.variable}")
+        return self._group.create(stored_name, {**leading, **grid.dimensions}, np.dtype(np.float64), attrs)
 
     def _store(self, features: Features, on_feature: bool) -> tuple[dict[str, Any], _StoredGrid]:
         """The description from which the features are read back, and the place of their maps."""
@@ -128,13 +139,12 @@ def _identical(axis: Axis, other: Axis) -> bool:
     return same_units and labels.dtype == other_labels.dtype and np.array_equal(labels, other_labels)
 
 
-def _fill(stored: Any, values: Array, set_aside: Array, shape: tuple[int, ...]) -> None:
-    """A few rows at a time, since a whole copy of the components might not fit."""
-    if values.ndim == 1:
-        stored[...] = np.where(set_aside, np.nan, values).reshape(shape)
+def _few_rows(shape: tuple[int, ...], width: int) -> Iterator[Rows]:
+    """Indices that cover an array of `shape` such rows."""
+    if not shape:
+        yield ()
         return
-    step = max(1, _MAP_CELLS_AT_ONCE // len(set_aside))
-    for outer in np.ndindex(values.shape[:-2]):
-        for start in range(0, values.shape[-2], step):
-            rows = (*outer, slice(start, start + step))
-            stored[rows] = np.where(set_aside, np.nan, values[rows]).reshape(-1, *shape)
+    step = max(1, _MAP_CELLS_AT_ONCE // width)
+    for outer in np.ndindex(shape[:-1]):
+        for start in range(0, shape[-1], step):
+            yield (*outer, slice(start, start + step))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstream.arrays import Array
-from emstream.models.maps import correlation_maps, regression_maps
+from emstream.models.maps import Maps
 from emstream.models.model import Model
 from emstream.options import ReadOptions, options_in
 from emstream.outputs.containers.groups import CONTENTS, GroupWriter, plain, storable
@@ -32,11 +32,11 @@ def store(model: Model, group: GroupWriter) -> None:
         put(group, name, dimensions, values, {})
         # Unrotated isotropic loadings are only the components, rescaled.
         if entry.map_name and grid.wants_maps and not (name == "loadings" and model.isotropic and not model.rotation):
-            grid.put_map(entry.map_name, dimensions, values, set_aside)
+            grid.put_map(entry.map_name, dimensions, values.__getitem__, set_aside)
     if not model.is_mixture and model.n_components:
-        dimensions = {"component": model.n_components, "feature": model.n_features}
-        grid.put_map("regression_maps", dimensions, regression := regression_maps(model), set_aside)
-        grid.put_map("correlation_maps", dimensions, correlation_maps(model, regression), set_aside)
+        maps, dimensions = Maps(model), {"component": model.n_components, "feature": model.n_features}
+        grid.put_map("regression_maps", dimensions, lambda rows: maps.regression(*rows), set_aside)
+        grid.put_map("correlation_maps", dimensions, lambda rows: maps.correlation(*rows), set_aside)
     group.finish(_attrs(model, grid.description))
 
 
