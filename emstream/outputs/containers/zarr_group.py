@@ -71,8 +71,8 @@ class _Array:
                 cells = np.pad(cells, [(0, size - filled) for size, filled in zip(chunks, cells.shape, strict=True)])
             index = tuple((side.start + start) // size for side, start, size in zip(box, corner, chunks, strict=True))
             path = os.path.join(folder, self._array.metadata.encode_chunk_key(index))
-            # A worker that does not share the disk writes nothing, and `finish` says so.
-            with contextlib.suppress(FileNotFoundError):
+            if os.path.isdir(folder):  # a worker that does not share the disk writes nothing, and `finish` says so
+                os.makedirs(os.path.dirname(path), exist_ok=True)
                 write_file(path, cells.astype(dtype, copy=False))
 
 
@@ -99,7 +99,6 @@ class Writer:
             dtype=str if dtype == TEXT else dtype,
             chunks=tuple(chunks or bounded_chunks(shape, 64 if dtype == TEXT else dtype.itemsize)),
             compressors=None,  # computed floats barely shrink
-            chunk_key_encoding={"name": "default", "separator": "."},  # spares a folder for every block
             fill_value=np.nan if dtype.kind == "f" else None,  # a lost chunk must not read as zeros
             dimension_names=tuple(dimensions),
             attributes=_strict_json(plain(attrs)),
