@@ -4,8 +4,6 @@ import datetime
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from emstream.errors import InputError
 from emstream.options.values import Value
 
@@ -18,6 +16,8 @@ def recorded(selections: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _plain(spec: Any) -> Any:
+    import numpy as np  # not at the top, so that --help starts without it
+
     if isinstance(spec, slice | range):
         spec = {part: getattr(spec, part) for part in SLICE_PARTS}
     if isinstance(spec, Mapping):

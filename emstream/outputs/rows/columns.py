@@ -105,8 +105,10 @@ def as_column(axis: Axis) -> Column:
 
 def as_text(values: Array) -> Array:
     """With '' for a missing time."""
-    if values.dtype.kind in "Mm":  # left to itself, NumPy cuts a length of time short
-        return np.where(np.isnat(values), "", values.astype("U40"))
+    if values.dtype.kind == "m":  # astype would cut a long one short
+        return np.where(np.isnat(values), "", np.reshape([str(each) for each in values.flat], values.shape))
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), "", values.astype(str))
     return values if values.dtype.kind in "OSUT" else values.astype(str)
 
 

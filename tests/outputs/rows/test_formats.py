@@ -199,7 +199,9 @@ def test_a_table_like_the_input_keeps_its_other_columns_and_their_order(tmp_path
 
 
 def test_several_variables_like_the_input_keep_each_ones_attributes(tmp_path):
-    dataset = climate().fillna(280)
+    dataset = climate()
+    dataset["sst"] = dataset.sst.fillna(280)
+    dataset.time.encoding["units"] = "days since 2000-01-01"
     dataset["wind"] = (dataset.sst.isel(lon=0, drop=True) ** 2).drop_attrs(deep=False).assign_attrs(comment="Calm")
     dataset.to_netcdf(tmp_path / "in.nc", encoding={"wind": {"dtype": "i4", "scale_factor": 0.5, "_FillValue": -1}})
     both = open_array(tmp_path / "in.nc", dataset=["sst", "wind"])
