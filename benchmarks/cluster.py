@@ -1,4 +1,4 @@
-"""A running cluster of two single-thread workers on loopback, and Dask's own SVD on it.
+"""A running cluster of single-thread workers on loopback, and Dask's own SVD on it.
 
 python -m benchmarks.cluster SCHEDULER DATA K MODEL
 """
@@ -7,12 +7,15 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
+import psutil
 from distributed import Client
 
 from benchmarks.inputs.stores import DATASET
@@ -25,29 +28,45 @@ _LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "12
 _START_SECONDS = 120
 
 
+@dataclass(frozen=True)
+class Cluster:
+    """The scheduler and each worker are processes of their own, with Dask's default settings."""
+
+    client: Any
+    workers: deque[psutil.Popen]  # the oldest first
+    start_worker: Callable[[], psutil.Popen]
+
+    @property
+    def address(self) -> str:
+        return str(self.client.scheduler.address)
+
+
 @contextmanager
-def running_cluster(folder: Path) -> Iterator[Any]:
-    """A client of it. The scheduler and each worker are processes of their own, with Dask's default settings."""
+def running_cluster(folder: Path, workers: int = WORKERS) -> Iterator[Cluster]:
     meeting = ("--scheduler-file", str(file := folder / "scheduler.json"))
     with ExitStack() as stack:
+
+        def start_worker() -> psutil.Popen:
+            return stack.enter_context(_program("worker", *meeting, "--nthreads", "1", "--no-nanny"))
+
         stack.enter_context(_program("scheduler", *meeting, "--port", "0"))
-        for _ in range(WORKERS):
-            stack.enter_context(_program("worker", *meeting, "--nthreads", "1", "--no-nanny"))
+        processes = deque(start_worker() for _ in range(workers))
         stack.callback(file.unlink, missing_ok=True)
         client = stack.enter_context(Client(scheduler_file=str(file), timeout=_START_SECONDS, set_as_default=False))
-        client.wait_for_workers(WORKERS, _START_SECONDS)
-        yield client
+        client.wait_for_workers(workers, _START_SECONDS)
+        yield Cluster(client, processes, start_worker)
 
 
 @contextmanager
-def _program(name: str, *options: str) -> Iterator[None]:
+def _program(name: str, *options: str) -> Iterator[psutil.Popen]:
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parent.parent)}
     words = [sys.executable, "-m", "dask", name, *_LOOPBACK, *options]
-    with subprocess.Popen(words, env=environment, stderr=subprocess.DEVNULL) as process:
+    with psutil.Popen(words, env=environment, stderr=subprocess.DEVNULL) as process:
         try:
-            yield
+            yield process
         finally:
-            process.kill()
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
 
 
 class _StoredRows:
