@@ -11,10 +11,13 @@ from typing import Any, Protocol, TypeAlias
 from emstream.arrays import Scratch
 from emstream.engine.blocks import Blocks
 from emstream.engine.lending import lent
-from emstream.engine.memory import Budget, Footprint
+from emstream.engine.machine import release_freed_memory
+from emstream.engine.memory import MIB, Budget, Footprint
 from emstream.engine.statistics import Accumulator
 
 Job: TypeAlias = Callable[[slice, Scratch], Any]  # picklable; what it returns is the caller's to keep
+
+_HEAVY_RESULT = 8 * MIB  # beyond this, the allocator's remains of the last pass are worth giving back before the next
 
 
 class Watcher(Protocol):
@@ -79,6 +82,8 @@ class ThreadExecutor(Executor):
 
     def map(self, job: Job, blocks: Blocks, footprint: Footprint) -> Generator[Any, None, None]:
         threads = self.budget.threads_for(footprint, self.threads, len(blocks))
+        if footprint.result > _HEAVY_RESULT:
+            release_freed_memory()
         if threads == 1:
             scratch = Scratch()
             yield from (job(block, scratch) for block in blocks)

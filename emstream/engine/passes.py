@@ -191,6 +191,13 @@ class MapBlock(_OverTiles):
             filled += len(values)
         return arrays
 
+    def borrowed(self, block: slice, scratch: Scratch) -> dict[str, Array]:
+        """For a caller that uses the arrays at once: a lone tile's are left in the scratch, in the kernel's types."""
+        if block.stop - block.start > self.blocks.tile:
+            return self(block, scratch)
+        (part,) = self._of_rows(block, scratch)
+        return {name: part[name] for name in self.dtypes}
+
 
 @dataclass(frozen=True, eq=False)
 class SampleJob:
