@@ -8,6 +8,7 @@ from typing import Any
 from emstream.engine.dataset import Tile
 from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import OnSample
+from emstream.options import FitOptions
 from emstream.solvers.em.passes import covariance_bytes, e_step_footprint
 from emstream.solvers.footprints import item_size
 from emstream.solvers.pca.passes import basis_footprint, history_length
@@ -44,6 +45,19 @@ def pairwise_side(problem: Problem, k: int) -> int:
     return max(min(_MOST_PAIRWISE, math.isqrt(problem.allowance // 8 // _PAIR_BYTES)), 2 * (k + 1))
 
 
+def race_entrants(problem: Problem) -> int:
+    """The default number gives way to a lack of memory. Any other is kept."""
+    restarts = problem.options.restarts
+    if restarts != FitOptions().restarts:
+        return restarts
+    return min(max(problem.allowance // 4 // _entrant_bytes(problem), 1), restarts)
+
+
+def _entrant_bytes(problem: Problem) -> int:
+    """Of its start and its end."""
+    return 2 * 8 * (problem.k + 2) * problem.shape[1]
+
+
 def race_affords_bayes(problem: Problem) -> bool:
     return problem.options.missing == "bayes" or 12 * covariance_bytes(problem, problem.k) <= problem.allowance
 
@@ -53,9 +67,12 @@ def on_race_sample(problem: Problem, function: Callable[[Tile], Any]) -> OnSampl
     p, k = problem.shape[1], problem.k
     row_bytes = (2 if problem.sparse else 1) * problem.row_bytes + 2 * p
     rows = _sample_rows(problem, row_bytes, max(min(2048, _RACE_CELLS // p), 24 * (k + 1), 256))
+    if (count := race_entrants(problem)) == 1:  # the sample is only looked at
+        looking = Footprint(shared=rows * row_bytes, step=2 * _entrant_bytes(problem) + 8 * rows * p)
+        return OnSample(function, looking, rows, problem.options.seed, problem.label)
     bayes = race_affords_bayes(problem)
     passes = e_step_footprint(replace(problem, shape=(rows, p)), k, gaps=True, item=item_size(problem), bayes=bayes)
     pairs = _PAIR_BYTES * min(pairwise_side(problem, k), p) ** 2
-    entrants = 2 * problem.options.restarts * 8 * (k + 2) * p + (covariance_bytes(problem, k) if bayes else 0)
+    entrants = count * _entrant_bytes(problem) + (covariance_bytes(problem, k) if bayes else 0)
     held = Footprint(shared=rows * row_bytes + entrants, step=pairs)
     return OnSample(function, passes + held, rows, problem.options.seed, problem.label)

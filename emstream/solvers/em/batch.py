@@ -31,7 +31,7 @@ from emstream.solvers.em.anderson import Mixer, distance
 from emstream.solvers.em.passes import e_step_pass, mixing_depth
 from emstream.solvers.em.reseeding import failing_clusters, noise_floors, reseeded
 from emstream.solvers.em.share import resized
-from emstream.solvers.em.spare import SpareDirections
+from emstream.solvers.em.spare import SpareDirections, spare_count
 from emstream.solvers.problem import Problem
 from emstream.solvers.warm_start import given_start
 
@@ -83,10 +83,11 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         start = replace(start, noise=constraints.pooled(start.noise, np.ones_like(start.noise), start.noise))
         single = _single_suffices(problem, scaling, start)
         shift = scaling.origin.astype(np.float32 if single else np.float64)
-        spare = None
-        if problem.solver != "em" and start.shape[0] == 1 and not constraints.least_squares:
+        clusters, k, p = start.shape
+        spare, count = None, min(spare_count(k, problem.shape[1], problem.allowance), p - k)
+        if count > 0 and problem.solver != "em" and clusters == 1 and not constraints.least_squares:
             guesses = np.empty((0, scaling.size)) if guesses is None else guesses
-            spare = SpareDirections.beside(scaling, start, guesses, problem.rng(5))
+            spare = SpareDirections.beside(scaling, start, count, guesses, problem.rng(5))
         trial = start.certain().rescaled(np.ones(1), (scaling.origin - shift) * scaling.gain)
         return cls(scaling, shift, trial, reseeds=reseeds, spare=spare)
 

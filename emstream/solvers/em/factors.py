@@ -27,8 +27,8 @@ def factors_from_covariance(problem: Problem, scaling: Scaling, values: Array, v
     spread = np.sqrt(len(root)) * np.vstack([root, -root]) / scaling.gain
     rows = Tile(scaling.widen(scaling.origin + spread), np.full(len(spread), scaling.moments.weight / len(spread)))
     stand_in = replace(on_rows(problem, rows, tol=problem.options.tol * _TIGHTER), single=False, sparse=False)
-    states = [
-        advance(BatchEM.begin(stand_in, scaling, start), stand_in, rows, _RACE_STEPS)
+    states = [  # spare directions would cost more here than the steps that they save
+        advance(replace(BatchEM.begin(stand_in, scaling, start), spare=None), stand_in, rows, _RACE_STEPS)
         for start in _starts(problem, scaling, values, vectors)
     ]
     reached = [solve(state, stand_in, rows, 0) for state in states]

@@ -71,7 +71,7 @@ def e_step_footprint(problem: Problem, k: int, gaps: bool, item: int = 8, bayes:
     clusters = problem.options.clusters
     pairs = _pairs(k, gaps)
     parameters = 8 * clusters * (k + 2) * p
-    spare = 8 * p * spare_count(k, p) if clusters == 1 else 0
+    spare = 8 * p * spare_count(k, p, problem.allowance) if clusters == 1 else 0
     result = parameters + spare + item * clusters * pairs * p
     if bayes is None:
         bayes = problem.options.missing == "bayes"

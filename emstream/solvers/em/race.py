@@ -20,6 +20,7 @@ from emstream.engine.passes import OnSample
 from emstream.models.gaussians import Gaussians
 from emstream.models.linalg import principal_axes
 from emstream.models.scaling import Scaling
+from emstream.options import FitOptions
 from emstream.solvers.bulk import with_bulk
 from emstream.solvers.em import starts
 from emstream.solvers.em.batch import BatchEM, Measured
@@ -27,7 +28,7 @@ from emstream.solvers.em.reseeding import on_floor
 from emstream.solvers.em.ties import untied_features
 from emstream.solvers.in_memory import on_rows, summarise
 from emstream.solvers.problem import Problem
-from emstream.solvers.samples import on_race_sample, pairwise_side, race_affords_bayes
+from emstream.solvers.samples import on_race_sample, pairwise_side, race_affords_bayes, race_entrants
 
 _COOLING = 0.7  # of the noise's floor, in a step
 _SETTLED_RISE = 1e-3  # of a row's log-likelihood, in a step; entrants that differ by less are tied
@@ -40,6 +41,7 @@ _CHANCE = 0.05  # nats for each parameter, by which a start that has seen only t
 
 # Work is counted in multiplications, so that a race never depends on the clock.
 _STEP_OVERHEAD = 4e7
+_PARAMETER_WORK = 1e3  # of mixing and turning it
 _FREE_WORK = 2.5e9  # for each entrant, about a tenth of a second; on large data, it is an eighth of a pass
 
 
@@ -62,7 +64,7 @@ class Race(Stage, stored_as="Race"):
     def _carried_on(self, problem: Problem, sample: Tile) -> BatchEM:
         track = _Track.on(problem, self.scaling, sample, self.usual.shape[1])
         start = self.usual
-        if problem.options.restarts > 1 and track.scaling.moments.weight:
+        if track.entrants > 1 and track.scaling.moments.weight:
             start = self._best_start(problem, track)
         stage = BatchEM.begin(problem, self.scaling, start, guesses=self.guesses)
         if track.whole and problem.options.missing in ("auto", "bayes"):
@@ -70,7 +72,7 @@ class Race(Stage, stored_as="Race"):
         return replace(stage, untied=track.untied())
 
     def _best_start(self, problem: Problem, track: "_Track") -> Gaussians:
-        beginnings = list(islice(self._starts(problem, track), problem.options.restarts))
+        beginnings = list(islice(self._starts(problem, track), track.entrants))
         entrants: list[_Entrant] = []
         for start in beginnings:
             bayes = any(entrant.bayes for entrant in entrants)
@@ -127,6 +129,7 @@ class _Track:
     scaling: Scaling  # that of all rows, with the sample's weight
     sample: Tile
     whole: bool  # whether it is every row
+    entrants: int
     steps: int  # that an entrant may take
     scratch: Scratch
 
@@ -140,9 +143,13 @@ class _Track:
         missing = _method(replace(problem, k=k), scaling, whole)
         local = replace(on_rows(problem, sample, missing=missing), solver="accelerated", k=k)
         row_work = scaling.size * ((k + 1) * (k + 10) / 2 + 20)
-        step_work = len(sample) * row_work + scaling.size * (k + 1) ** 2 * (k + 200) / 4 + _STEP_OVERHEAD
+        feature_work = (k + 1) ** 2 * (k + 200) / 4 + (k + 2) * _PARAMETER_WORK
+        step_work = len(sample) * row_work + scaling.size * feature_work + _STEP_OVERHEAD
         steps = int(max(_FREE_WORK, problem.shape[0] * row_work / 8) / step_work)
-        return cls(local, scaling, sample, whole, min(max(steps, _FEWEST_STEPS), _MOST_STEPS), Scratch())
+        entrants = race_entrants(replace(problem, k=k))
+        if steps < _FEWEST_STEPS and problem.options.restarts == FitOptions().restarts:
+            entrants = min(entrants, starts.USUAL_STARTS)  # annealing needs more steps than can be afforded
+        return cls(local, scaling, sample, whole, entrants, min(max(steps, _FEWEST_STEPS), _MOST_STEPS), Scratch())
 
     def _step(self, stage: BatchEM, problem: Problem) -> BatchEM:
         return stage.advanced(problem, summarise(stage.request(problem), self.sample, self.scratch))

@@ -25,13 +25,17 @@ from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 _LEAST_COUNT = 16  # they fill a vector register, so fewer would cost as much
+_USEFUL_COUNT = 4
+_COPIES = 12  # of each direction, in a pass or a step
 _MOST_GAIN = 50.0  # by which a step is lengthened
 _LARGEST_TURN = 0.3  # that the lengthening adds, as a share of an axis's length
 _LEAST_EXCHANGE = 0.2  # the sine of a turn that is too large for lengthening
 
 
-def spare_count(k: int, p: int) -> int:
-    return min(max(_LEAST_COUNT, k), p - k) if k else 0
+def spare_count(k: int, p: int, allowance: int) -> int:
+    """They are a luxury, which takes no more than a third of the memory."""
+    affordable = allowance // 3 // (_COPIES * 8 * p)
+    return min(max(_LEAST_COUNT, k), p - k, affordable) if k and affordable >= _USEFUL_COUNT else 0
 
 
 def _units(scaling: Scaling, gaussians: Gaussians) -> Array:
@@ -47,11 +51,11 @@ class SpareDirections(Record, stored_as="SpareDirections"):
     most_gain: float = _MOST_GAIN
 
     @classmethod
-    def beside(cls, scaling: Scaling, start: Gaussians, guesses: Array, rng: np.random.Generator) -> "SpareDirections":
+    def beside(
+        cls, scaling: Scaling, start: Gaussians, count: int, guesses: Array, rng: np.random.Generator
+    ) -> "SpareDirections":
         """From any guesses in z, and random directions for the rest."""
-        _, k, p = start.shape
-        units = _units(scaling, start)
-        count = spare_count(k, p)
+        p, units = scaling.size, _units(scaling, start)
         vectors = np.vstack([guesses[:count] / units, rng.standard_normal((max(count - len(guesses), 0), p))])
         return cls(_beyond(vectors, start.loadings[0] / units))
 

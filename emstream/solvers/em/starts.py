@@ -14,7 +14,7 @@ from emstream.solvers.problem import Problem
 _LEAST_START_NOISE = 1e-2  # of that with mean-filled gaps: too much noise is soon corrected, too little is a trap
 _LEAST_SHARE = 0.05
 _PIECE_CELLS = 2**18
-_USUAL_STARTS = 2
+USUAL_STARTS = 2
 
 
 def without_gap_bias(scaling: Scaling, values: Array) -> Array:
@@ -129,4 +129,4 @@ def winner(scores: list[float], heywood: list[bool], tie: float) -> int:
 
     everyone = list(range(len(scores)))
     proper = [number for number in everyone if not heywood[number]]
-    return likeliest(proper if likeliest(everyone[:_USUAL_STARTS]) in proper else everyone)
+    return likeliest(proper if likeliest(everyone[:USUAL_STARTS]) in proper else everyone)
