@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import psutil
 
 from benchmarks import page_cache
@@ -30,6 +31,7 @@ def run(bench: Bench) -> None:
         bench.folder.discard(PLANTED)
     bench.target("size of the array / of RAM", size / psutil.virtual_memory().total, "at least", 1)
     bench.target("peak memory / the headline's", large.megabytes / small.megabytes, "at most", 1.1)
+    bench.target("whole passes", float(np.floor(large.passes_to_converge)), "at most", 4)  # the rest is the sample
     bench.accuracy_target("planted spectrum", large)
     bench.target("planted spectrum: subspace sine", large.sine, "at most", SINE_TOLERANCE)
 

@@ -16,6 +16,8 @@ from emstream.solvers.pca.ritz import Ritz
 from emstream.solvers.problem import Problem
 
 _LANCZOS_STEPS = 4
+_THOROUGH_STEPS = 6  # these also settle the spare axes, which may save a pass
+_ROWS_FOR_THOROUGH = 32  # to each row of the sample, so that a pass costs far more than the further steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class SampleEstimate(Record, stored_as="Guess"):
 
 def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEstimate:
     """Lanczos steps of `width` vectors, which give up to twice as many axes."""
-    p = problem.shape[1]
+    n, p = problem.shape
     if not len(sample):
         return SampleEstimate(Moments.empty(p), np.zeros(p), np.empty(0), np.empty((0, p)))
     problem = on_rows(problem, sample)
@@ -41,7 +43,8 @@ def estimate_from_sample(problem: Problem, sample: Tile, width: int) -> SampleEs
         return SampleEstimate(moments, shift, np.empty(0), np.empty((0, p)))
     offset = (moments.mean - shift) * moments.count / moments.weight
     covariance = CovarianceOperator(scaling, shift, offset[scaling.live])
-    ritz = _lanczos(problem, covariance, sample, min(width, scaling.size), scratch)
+    steps = _THOROUGH_STEPS if n >= _ROWS_FOR_THOROUGH * len(sample) else _LANCZOS_STEPS
+    ritz = _lanczos(problem, covariance, sample, min(width, scaling.size), steps, scratch)
     tells_precision = problem.has_closed_form(scaling) and len(sample) > problem.k + 1
     if tells_precision and covariance.too_coarse(problem, ritz.values, problem.k):
         shift = shift.astype(np.float64)
@@ -59,10 +62,12 @@ def _moments(problem: Problem, sample: Tile, scratch: Scratch) -> Moments:
     return moments
 
 
-def _lanczos(problem: Problem, covariance: CovarianceOperator, sample: Tile, width: int, scratch: Scratch) -> Ritz:
+def _lanczos(
+    problem: Problem, covariance: CovarianceOperator, sample: Tile, width: int, steps: int, scratch: Scratch
+) -> Ritz:
     ritz = Ritz.empty(covariance.size)
     directions = problem.rng(0).standard_normal((width, covariance.size))
-    for step in range(_LANCZOS_STEPS):
+    for step in range(steps):
         directions = orthonormal_beyond(ritz.remainders(slice(width)) if step else directions, ritz.vectors)
         if not len(directions):
             break
