@@ -9,6 +9,7 @@ import numpy as np
 
 from emstream.arrays import Array, Scratch
 from emstream.models import packed
+from emstream.models.bayes import noise_allowance
 from emstream.models.coder import Coder
 from emstream.models.density import Density
 from emstream.models.model import Model
@@ -145,6 +146,9 @@ class Cluster:
                 table[pairs + position, live] = multiplicity * covariance[position] / gain**2
         table[-1] = model.feature_variance
         table[-1, live] = self.certain.noise / gain**2
+        if covariance is not None and not model.isotropic:
+            share = 1.0 if model.noise == "shared" and model.classes is None else model.weights[self.index]
+            table[-1, live] *= noise_allowance(share * model.feature_count[live])
         columns = self.weightless.columns
         table[pairs:-1, columns] = 0
         table[-1, columns] = self._unexplained(loadings[:, columns])
