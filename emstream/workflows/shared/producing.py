@@ -14,6 +14,7 @@ from emstream.engine.blocks import Blocks
 from emstream.engine.events import Advanced, Listener, PassFinished, Written
 from emstream.engine.executor import Executor, Job
 from emstream.engine.memory import Footprint
+from emstream.engine.passes import MapBlock
 from emstream.models.model import Model
 from emstream.models.rowwise import Arrays
 from emstream.options import WriteOptions, named
@@ -129,5 +130,6 @@ class _Stored:
     writer: RowWriter
 
     def __call__(self, block: slice, scratch: Scratch) -> Arrays:
-        self.writer.write(block.start, self.job(block, scratch))
+        compute = self.job.borrowed if isinstance(self.job, MapBlock) else self.job
+        self.writer.write(block.start, compute(block, scratch))
         return {}

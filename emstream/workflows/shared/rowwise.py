@@ -106,7 +106,7 @@ def block_job(
         worker=dataset.read_bytes(blocks.slab) + blocks.tile * (copies * cell_row + latent_row),
         result=2 * min(size, n) * written,
     )
-    rows, for_gaps = _gap_footprint(kernel, blocks.tile, stays_sparse)
+    rows, for_gaps = _gap_footprint(kernel, blocks.tile, stays_sparse, budget)
     try:
         budget.threads_for(footprint + for_gaps, 1, len(blocks))
         kernel, footprint = replace(kernel, rows_with_gaps=rows), footprint + for_gaps
@@ -125,7 +125,7 @@ def _tile(cell_row: int, latent_row: int, budget: Budget) -> int:
     return tile_rows(max(cell_row // 2, latent_row // 4), least=4)
 
 
-def _gap_footprint(kernel: Rowwise, tile: int, sparse: bool) -> tuple[int, Footprint]:
+def _gap_footprint(kernel: Rowwise, tile: int, sparse: bool, budget: Budget) -> tuple[int, Footprint]:
     """How many rows with gaps to take at a time, and what they need besides."""
     model = kernel.model
     clusters, k, p = model.components.shape
@@ -138,6 +138,6 @@ def _gap_footprint(kernel: Rowwise, tile: int, sparse: bool) -> tuple[int, Footp
     if isinstance(kernel, Impute) and kernel.std:
         tables += 2 if bayesian else 1
     latent_row = 8 * pairs * (posteriors * clusters + 4)
-    rows = min(tile, tile_rows(latent_row // 4, least=4), tile_rows(8 * p, least=4))
+    rows = min(tile, _tile(8 * p, latent_row, budget))
     cell_row = 8 * p * (3 if sparse else 1)
     return rows, Footprint(shared=8 * tables * clusters * pairs * p, worker=rows * (latent_row + cell_row))
