@@ -61,7 +61,7 @@ def complete_log_likelihood(model: Model, variances: Array, total_variance: floa
     """Of complete rows under a PPCA, from their variance along its axes and in all."""
     gain = model.gain[model.gain > 0]
     noise, k, p = float(np.nanmax(model.noise_variance)), len(variances), len(gain)
-    modelled = row_norms(model.loadings[0]) ** 2 + noise
+    modelled = row_norms(model.components[0] @ model.loadings[0].T) ** 2 + noise  # the loadings may be rotated
     left_over = total_variance - variances.sum()
     deviance = p * math.log(2 * math.pi) + np.log(modelled).sum() + (p - k) * math.log(noise)
     deviance += (variances / modelled).sum() + (left_over / noise if left_over > RESOLUTION * total_variance else 0.0)
