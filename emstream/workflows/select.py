@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emstream.engine.dataset import Dataset
+from emstream.engine.events import Event, Listener, Notice
 from emstream.errors import InputError
 from emstream.models.assembly import unbiasing
 from emstream.models.model import Model
@@ -72,6 +73,7 @@ def select(
     if not wanted:
         raise InputError(f"There is nothing to choose from. Give a range such as {named('k')} 1:20.")
     context = replace(context, resources=replace(context.resources, checkpoint=None))
+    context = replace(context, listener=_without_repeats(context.listener))
     with (
         opened(data, context) as source,
         context.running() as (context, executor),
@@ -81,7 +83,24 @@ def select(
         trial = _ByRows if by == "rows" else _ByCells
         inputs = gather(in_order, wanted[-1], context.read)
         with refusing_once(inputs, wanted[-1], gaps=by == "cells"):
-            return trial(inputs, wanted, holdout, context).selection()
+            found = trial(inputs, wanted, holdout, context).selection()
+        if min(ks) < found.recommended.k == max(ks) < source.shape[1] - 1:
+            context.say(f"The largest k did best, so a larger one may do better still. Widen {named('k')}.")
+        return found
+
+
+def _without_repeats(listener: Listener) -> Listener:
+    """Every fit has much the same to say of the data."""
+    said: set[Notice] = set()
+
+    def hear(event: Event) -> None:
+        if isinstance(event, Notice):
+            if event in said:
+                return
+            said.add(event)
+        listener(event)
+
+    return hear
 
 
 def _require_valid(options: FitOptions, sizes: Sequence[int], holdout: float, by: str) -> None:
@@ -175,9 +194,9 @@ class _ByCells(_Trial):
         with self.context.running() as (_, executor):
             hide = cells_to_hide(self.inputs, self.holdout, self.wanted[0].seed, executor)
         self.context.say(
-            "Hiding scattered cells, as the data's own gaps would hide too few."
+            "Hiding scattered cells, as the data's own gaps would hide too few. The fits count them as gaps."
             if hide.scattered
-            else "Hiding cells in the pattern of the data's own gaps."
+            else "Hiding cells in the pattern of the data's own gaps. The fits count them as gaps too."
         )
         training = with_cells_hidden(self.inputs, hide)
         fillings: dict[Candidate, Filling] = {}

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from emstream.engine.events import Notice
 from emstream.errors import InputError
 from emstream.options import FitOptions
 from emstream.workflows.holding_out.rows import Split
 from emstream.workflows.select import select
+from emstream.workflows.shared.context import Context
 from tests.references import HERE, fitted, planted, with_gaps
 from tests.solvers.mixtures.planes import log_likelihoods, planes
 
@@ -56,6 +58,22 @@ def test_candidates_are_fits_to_the_training_rows(options, gaps, clusters):
         each = log_likelihoods(model, data)
         assert candidate.log_likelihood == pytest.approx(np.average(each, weights=weights * ~held), abs=1e-4)
         assert candidate.held_out_log_likelihood == pytest.approx(np.average(each, weights=weights * held), abs=1e-3)
+
+
+def test_a_rotation_changes_no_likelihood():
+    data = planted(500, 8, noise=0.5)
+    plain, rotated = (select(data, FitOptions(rotation=each), HERE, [2, 3]) for each in (None, "varimax"))
+    for ours, theirs in zip(rotated.candidates, plain.candidates, strict=True):
+        assert ours.held_out_log_likelihood == pytest.approx(theirs.held_out_log_likelihood, rel=1e-9)
+
+
+@pytest.mark.parametrize(("ks", "hints"), [([1, 2], 1), ([2, 3, 4], 0)])
+def test_notices_come_once_and_say_when_the_range_is_too_short(ks, hints):
+    events = []
+    select(with_gaps(planted(300, 10, (6, 4, 3), noise=0.5), 0.1), FitOptions(), Context(listener=events.append), ks)
+    said = [event.text for event in events if isinstance(event, Notice)]
+    assert sum("are gaps" in text for text in said) == 1
+    assert sum("larger one may do better" in text for text in said) == hints
 
 
 def test_the_planted_mixture_is_recommended():
