@@ -1,5 +1,8 @@
 """`update` and `partial_fit` keep a model's preparation, or refuse."""
 
+from dataclasses import replace
+
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,8 @@ import xarray as xr
 
 from emstream import PCA
 from emstream.errors import InputError
-from tests.references import planted, sine, with_gaps
+from emstream.workflows.update import update
+from tests.references import HERE, fitted, planted, sine, with_gaps
 
 DATA = planted(720, 12, noise=0.3)
 SPANS = [slice(0, 360), slice(360, 365), slice(365, 720)]
@@ -79,3 +83,20 @@ class TestLaterRows:
 def test_a_stream_refuses_what_it_cannot_prepare(options, message):
     with pytest.raises(InputError, match=message):
         PCA(1, **options).partial_fit(DATA[:3])
+
+
+def test_updates_of_a_model_of_the_first_release_go_on_reading_as_it_did(tmp_path):
+    """It took signed bytes below a range of 0 to 255 for gaps, and today they count as unsigned."""
+    stored = np.random.default_rng(0).integers(-20, 128, (60, 8)).astype(np.int8)
+    with netCDF4.Dataset(path := tmp_path / "bytes.nc", "w") as file:
+        file.createDimension("t", 60)
+        file.createDimension("x", 8)
+        variable = file.createVariable("v", np.int8, ("t", "x"))
+        variable[:] = stored
+        variable.setncatts({"valid_range": np.int16([0, 255])})
+    model = fitted(then := np.where(stored < 0, np.nan, stored), 2)
+    assert not np.allclose(update(model, path, HERE).feature_mean, np.nanmean(then, axis=0))
+    model = replace(model, provenance={**model.provenance, "versions": {"emstream": "0.1.0"}})
+    for _ in range(2):
+        model = update(model, path, HERE)
+        np.testing.assert_allclose(model.feature_mean, np.nanmean(then, axis=0))
