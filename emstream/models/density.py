@@ -1,4 +1,4 @@
-"""A fitted model as a density over the features that take part, and what it says of a tile's rows. All in float64."""
+"""A fitted model as a density over the features that take part, and what it says of a tile's rows."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ _CANCELLING = 1e4  # terms this much larger than a log density can leave it with
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """z = (y[live] - origin) * gain follows `gaussians`."""
+    """z = (y[live] - origin) * gain follows `gaussians`. Products are in the type of the origin."""
 
     width: int  # of y
     live: Array

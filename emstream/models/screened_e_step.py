@@ -87,9 +87,10 @@ class _Clusters:
     """Some clusters' densities, as products with z and with its squares."""
 
     projector: Strips  # for each cluster, L^-1 W' Psi^-1 and then mean' Psi^-1
-    precisions: Strips
+    precisions: Strips  # one row of ones will do for isotropic noise, with
+    precision_scales: Array  # (M,)
     inverse_root: Array  # (M, k, k): L^-1
-    offset: Array  # (M, k): -v for z = 0
+    offset: Array  # (M, k + 1): -v for z = 0, and then 0
     mean_square: Array  # (M,): mean' Psi^-1 mean
     constant: Array  # (M,): log weight, less half the log-determinants
 
@@ -108,22 +109,25 @@ class _Clusters:
         determinants = np.log(2 * np.pi * noise).sum(axis=1) + 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         with np.errstate(divide="ignore"):
             constant = np.log(gaussians.weights[chosen]) - determinants / 2
+        isotropic = (noise == noise[:, :1]).all()
         return cls(
             Strips.of(projector.reshape(-1, p).astype(real)),
-            Strips.of((1 / noise).astype(real)),
+            Strips.of(np.ones((1, p), real) if isotropic else (1 / noise).astype(real)),
+            1 / noise[:, 0] if isotropic else np.ones(len(noise)),
             inverse_root,
-            offset=(inverse_root @ sums[:, :k, k:])[..., 0],
+            offset=np.pad((inverse_root @ sums[:, :k, k:])[..., 0], ((0, 0), (0, 1))),
             mean_square=sums[:, k, k],
             constant=constant,
         )
 
     def scored(self, found: Projections) -> _Scored:
-        clusters, k = self.offset.shape
-        projections = found.of_cells.reshape(-1, clusters, k + 1)
-        whitened = projections[..., :k] - self.offset
-        magnitude = found.of_squares + self.mean_square
-        distance = magnitude - 2 * projections[..., k] - np.einsum("rmk,rmk->rm", whitened, whitened)
-        return _Scored(self.constant - distance / 2, magnitude, whitened)
+        """Whole rows go through each operation, as NumPy is slow along an axis as short as k."""
+        whitened = (found.of_cells - self.offset.ravel()).reshape(-1, *self.offset.shape)
+        magnitude = found.of_squares * self.precision_scales + self.mean_square
+        distance = magnitude - 2 * whitened[..., -1]
+        whitened[..., -1] = 0
+        distance -= np.einsum("rmk,rmk->rm", whitened, whitened)
+        return _Scored(self.constant - distance / 2, magnitude, whitened[..., :-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,12 +32,12 @@ from emstream.solvers.em.rough import rough_e_step, rough_inference
 from emstream.solvers.footprints import for_class
 from emstream.solvers.problem import Problem
 
-_SPARE_PROBES = 21
-_MOST_SHARE, _MOST_ROWS, _MOST_BYTES = 1 / 32, 4096, 32 * MIB  # of the doubtful rows
+_SPARE_PROBES = 13
+_MOST_SHARE, _MOST_ROWS, _MOST_BYTES = 1 / 16, 4096, 32 * MIB  # of the doubtful rows
 _STEP_ROWS = 768  # for each step in memory, so that the steps cost little more than the pass
 _FEWEST_STEPS, _MOST_STEPS = 10, 30
-_LAST_STEP = 0.03  # as a share of the way from the pass's trial
-_NEARLY_THERE = 10.0  # times the tolerance; late moves shrink about so much in a pass
+_LAST_STEP = 0.06  # as a share of the way from the pass's trial
+_NEARLY_THERE = 20.0  # times the tolerance; late moves shrink about so much in a pass
 _MOST_SETTLED_DOUBT = 0.25  # of that in the doubtful rows; with more, clusters overlap, and mixing does better
 _SLIGHT_DOUBT = 1e-6  # for each row
 
@@ -117,7 +117,7 @@ def _width(k: int, p: int) -> int:
 
 def _doubtful_rows(problem: Problem) -> float:
     n, p = problem.shape
-    return min(n * _MOST_SHARE, _MOST_ROWS, min(_MOST_BYTES, problem.allowance // 64) / (8 * p))
+    return min(n * _MOST_SHARE, _MOST_ROWS, min(_MOST_BYTES, problem.allowance // 32) / (8 * p))
 
 
 def _most_steps(problem: Problem, scaling: Scaling) -> int:

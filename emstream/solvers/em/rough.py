@@ -24,6 +24,7 @@ from emstream.solvers.problem import Problem
 
 _MOST_OVER_NOISE = 2e3  # a square over the noise that is left of it; the noise is then right to about 1e-3
 _MOST_IN_A_ROW = 5e5  # those summed over the features; a log density is then right to about 0.1
+_LARGEST_SQUARE = 1e30
 _MOST_OFFSET = 1e-3  # of the noise's deviation, from rounding the origin
 
 
@@ -61,8 +62,10 @@ def _single_suffices(problem: Problem, scaling: Scaling, gaussians: Gaussians) -
     over_noise = (gaussians.mean**2 + gaussians.variance) / gaussians.noise
     steepest = over_noise.mean(axis=1).max() if problem.isotropic else over_noise.max()
     offset = (scaling.origin - scaling.origin.astype(np.float32)) * scaling.gain
+    largest_square = scaling.variance.max() * scaling.moments.weight  # of a wild cell that no cluster has met yet
     return bool(
         steepest <= _MOST_OVER_NOISE
         and over_noise.sum(axis=1).max() <= _MOST_IN_A_ROW
+        and largest_square <= _LARGEST_SQUARE * min(gaussians.noise.min(), 1.0)
         and (offset**2 / gaussians.noise).max() <= _MOST_OFFSET**2
     )

@@ -1,6 +1,7 @@
 """Rough clusters from rows in memory: k-means cells or neighbourhoods, and a PPCA in each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,14 +20,16 @@ class Points:
     mask: Array  # (rows, p) bool, or (1, p) when there are no gaps
     weights: Array
 
+    @cached_property
+    def _squares(self) -> Array:
+        squares: Array = np.einsum("ij,ij->i", self.cells, self.cells)[:, None]
+        return squares
+
     def distances(self, centres: Array, known: Array) -> Array:
         """(rows, centres) mean squared differences over the features that both have; infinite if there are none."""
         cells = self.cells
         known = np.broadcast_to(known, centres.shape).astype(np.float64)
-        if known.all():
-            own = np.einsum("ij,ij->i", cells, cells)[:, None]
-        else:
-            own = np.einsum("ij,ij,cj->ic", cells, cells, known)
+        own = self._squares if known.all() else np.einsum("ij,ij,cj->ic", cells, cells, known)
         squares = own - 2 * (cells @ centres.T) + np.einsum("ij,cj->ic", self.mask, centres**2)
         shared = np.einsum("ij,cj->ic", self.mask, known)
         return np.where(shared > 0, np.maximum(divide(squares, shared), 0), np.inf)

@@ -27,15 +27,17 @@ class Misfit(NamedTuple):
 
 
 def misfit(gaussians: Gaussians, rows: Scaled, posterior: Posterior) -> Misfit:
-    cluster_of = posterior.log_joint.argmax(axis=0)
+    cluster_of, real = posterior.log_joint.argmax(axis=0), rows.cells.dtype
     errors, distances = np.empty((2, len(cluster_of)))
     for cluster in np.unique(cluster_of):
         members = np.flatnonzero(cluster_of == cluster)
         latent = posterior.means[cluster, members]
-        squares = (rows.cells[members] - gaussians.mean[cluster] - latent @ gaussians.loadings[cluster]) ** 2
-        squares *= 1.0 if rows.mask is None else rows.mask[members]
+        squares = rows.cells[members]
+        squares -= gaussians.mean[cluster].astype(real)
+        squares -= latent.astype(real) @ gaussians.loadings[cluster].astype(real)
+        squares *= squares if rows.mask is None else squares * rows.mask[members]
         errors[members] = squares.sum(axis=1)
-        distances[members] = squares @ (1 / gaussians.noise[cluster]) + (latent**2).sum(axis=1)
+        distances[members] = squares @ (1 / gaussians.noise[cluster]).astype(real) + (latent**2).sum(axis=1)
     observed = rows.cells.shape[1] if rows.mask is None else np.maximum(rows.mask.sum(axis=1), 1)
     return Misfit(errors / observed, distances / observed)
 

@@ -22,7 +22,7 @@ from emstream.models.m_step import m_step
 from emstream.models.moments import divide
 from emstream.models.scaling import Scaling
 from emstream.solvers.em.reseeding import noise_floors, on_floor
-from emstream.solvers.em.rough import rough_e_step, tiles_of
+from emstream.solvers.em.rough import rough_e_step, rough_inference, tiles_of
 from emstream.solvers.mixture_init.kmeans import Points, k_means, local_models, neighbourhoods
 from emstream.solvers.mixture_init.merging import merged, overfit
 from emstream.solvers.mixture_init.priority_sample import misfit
@@ -39,9 +39,10 @@ def added_clusters(clusters: int) -> int:
     return min(max(clusters // 2, 3), _MOST_ADDED)
 
 
-def density_in(scaling: Scaling, gaussians: Gaussians) -> Density:
-    """For tiles of the features that take part."""
-    return Density(scaling.size, np.arange(scaling.size), scaling.origin, scaling.gain, gaussians)
+def density_in(problem: Problem, scaling: Scaling, gaussians: Gaussians) -> Density:
+    """For tiles of the features that take part, in float32 where that suffices."""
+    origin = rough_inference(problem, scaling, gaussians).shift
+    return Density(scaling.size, np.arange(scaling.size), origin, scaling.gain, gaussians)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +159,7 @@ class Search:
         raised = np.where(floored & np.isfinite(least), np.maximum(least, gaussians.noise), gaussians.noise)
         judged = replace(gaussians, noise=raised)
         tiles = tiles_of(self.problem, self.scaling, judged, self.sample)
-        verdicts = in_parallel(partial(_verdict, density_in(self.scaling, judged)), tiles, scratch)
+        verdicts = in_parallel(partial(_verdict, density_in(self.problem, self.scaling, judged)), tiles, scratch)
         log_likelihood, shares, errors = (np.concatenate(parts, axis=-1) for parts in zip(*verdicts, strict=True))
         rows = shares.sum(axis=1)
         score = self.points.weights @ log_likelihood - overfit(k, p, gaussians.weights, rows, self._typical).sum()

@@ -66,7 +66,7 @@ class PrioritySampling(Stage, stored_as="Scouting", former_fields={"frame": "sca
             result=rows * row_bytes,
             step=on_sample.footprint.peak(1, 1),
         )
-        draw = Draw(density_in(scaling, self.winner), rows // 2, problem.options.seed)
+        draw = Draw(density_in(problem, scaling, self.winner), rows // 2, problem.options.seed)
         return Pass(for_class(problem, draw, scaling.columns), footprint, like.tile)
 
     def step(self, problem: Problem, answer: Drawn) -> Stage:
