@@ -61,7 +61,8 @@ def _on_sample(problem: Problem, function: Callable[[Tile], Any]) -> OnSample:
 def _fit_sample(problem: Problem, sample: Tile) -> Stage | Solution:
     local = replace(on_rows(problem, sample), solver="accelerated", past=None, single=False)
     found = estimate_from_sample(local, sample, 0)
-    past, share = problem.past, len(sample) / problem.shape[0]
+    every_row = len(sample) and _on_sample(problem, len).rows == problem.shape[0]  # that has weight, and the class
+    past, share = problem.past, 1.0 if every_row else len(sample) / problem.shape[0]
     nothing = Moments.empty(problem.shape[1])
     expected = found.moments.reweighted(1 / (share or 1.0))
     whole = expected if past is None else joined(past.moments, expected)
