@@ -15,6 +15,7 @@ from emstream.jobs.claims import make_dated_folders
 from emstream.jobs.job import Job, lies_in, load_job, record_of_invalid
 from emstream.jobs.journal import Journal, Log
 from emstream.jobs.record_file import claim_record, records_beside, replace_earlier_record, write_record
+from emstream.options import named
 from emstream.outputs.publishing.target import Location
 from emstream.redaction import guarding_secrets, remember
 
@@ -51,25 +52,38 @@ def run(
     date: datetime.date | str | None = None,
     **overrides: Any,
 ) -> Batch:
-    r"""Runs job files, as `emstream run` does. A job's failure is in its record; only an interruption is raised.
+    r"""Runs job files, as `emstream run` does.
+
+    A job is skipped if a forced run would write the outputs that are there already. One that fails does not raise, and
+    does not stop the others: look at its record, or at the batch's exit status. The log goes to the logger
+    "emstream.jobs".
 
     Parameters
     ----------
     paths : path or list of paths
-        The job files. All are checked before the first one starts.
+        The job files, in TOML. All are checked before the first one starts.
     force : bool, default=False
-        Also runs a job whose inputs and options are unchanged.
+        Also runs a job that would be skipped.
     dry_run : bool, default=False
-        Checks each job and puts its plan in the record, but writes nothing.
+        Checks each job and returns its plan in the record, but writes nothing.
     date : datetime.date or str, optional
         What ``{date}`` stands for. By default, today.
     **overrides
-        Keys of a job file, such as ``k=5`` or ``output="model.h5"``, which override those of every file.
+        Keys of a job file, such as ``k=5``, ``memory="1GiB"`` or ``output="model.h5"``, which override those of every
+        file. Paths given here are relative to the working folder.
 
     Returns
     -------
     Batch
-        Each job's record. The log goes to the logger "emstream.jobs".
+        Its `jobs` has each job's record as a dict, with keys such as "status", "error" and "passes". Its
+        `exit_status` is the worst of theirs, and 0 if all were done or skipped.
+
+    Raises
+    ------
+    InputError
+        If `date` is not a date.
+    KeyboardInterrupt
+        On SIGINT or SIGTERM, once the running job has saved its checkpoint and its record.
 
     Examples
     --------
@@ -142,7 +156,7 @@ def _moment(date: datetime.date | str | None) -> datetime.datetime:
     try:
         return datetime.datetime.now() if date is None else datetime.datetime.fromisoformat(str(date))
     except ValueError:
-        raise InputError(f"--date is {date!r}, but must be a date like 2030-01-31.") from None
+        raise InputError(f"{named('date')} is {date!r}, but must be a date like 2030-01-31.") from None
 
 
 def _plain(value: object) -> object:
