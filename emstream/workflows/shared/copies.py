@@ -21,6 +21,7 @@ from emstream.sources.caching.cached import CachedSource
 from emstream.sources.caching.shelves import bytes_of
 from emstream.sources.decoding.temporary import scratch_space
 from emstream.sources.read_costs import FAST_CODEC, REMOTE, UNCOMPRESSED
+from emstream.sources.remote import is_url
 from emstream.sources.source import Source
 from emstream.text import format_bytes
 from emstream.workflows.shared.context import Context
@@ -116,6 +117,8 @@ def require_cache_folder(source: Source, context: Context) -> None:
 
 def _named_folder(context: Context) -> str | None:
     choice = context.read.cache
+    if is_url(os.fspath(choice)):
+        raise InputError(f"{named('cache')} is {choice}, but must be a folder on a local disk, auto or off.")
     return None if choice in ("auto", "off") else os.path.abspath(os.path.expanduser(choice))
 
 
