@@ -126,7 +126,7 @@ class FirstPass(Stage, stored_as="FirstPass"):
         if self.search is None or self.gain is None:
             return None
         distortion = scaling.gain / self.gain[scaling.live]
-        if distortion.max() > _MOST_DISTORTION * np.median(distortion):
+        if np.mean(_MOST_DISTORTION * distortion < distortion.max()) > 0.5:  # of most features
             return None
         return Search(self.search.lengths * distortion.max())
 

@@ -23,6 +23,7 @@ from emstream.solvers.pca.search import SEARCH_VECTORS, Search, overtaking_value
 from emstream.solvers.problem import Problem
 
 _SET_ASIDE = 0.1  # a pair this far inside the tolerance gets no new direction
+_NEARLY_THERE = 0.5  # of the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +66,19 @@ class Lanczos(Stage, stored_as="Accelerated"):
         if covariance.must_conclude(problem, passes):
             return covariance.conclude(problem, replace(spectrum, converged=False))
         directions = np.empty((0, covariance.size))
-        if challenged or not spectrum.converged:
+        if not challenged and found.is_complete and self._is_last_lap(problem, spectrum):
+            lagging = np.flatnonzero(spectrum.residuals > _NEARLY_THERE * problem.options.tol)
+            directions = orthonormal_beyond(ritz.remainders(lagging), ritz.vectors)
+        if not len(directions) and (challenged or not spectrum.converged):
             directions = self._directions(problem, ritz, errors, k)
         probes = covariance.probes(np.vstack([directions, found.directions]))
         return Lanczos(covariance, ritz, probes, passes, spectrum.residuals, found.search)
+
+    def _is_last_lap(self, problem: Problem, spectrum: Spectrum) -> bool:
+        """Whether one more pass at the last one's rate will do. Only the pairs that lag need a direction then."""
+        if self.residuals is None or len(self.residuals) != len(spectrum.residuals):
+            return False
+        return bool(spectrum.residuals.max() ** 2 < _NEARLY_THERE * problem.options.tol * self.residuals.max())
 
     def _k(self, problem: Problem, ritz: Ritz) -> int:
         """While a share of the variance is not reached, more than there are."""
