@@ -10,6 +10,7 @@ from emstream.engine.memory import MIB, Footprint
 from emstream.engine.passes import OnSample
 from emstream.options import FitOptions
 from emstream.solvers.em.passes import covariance_bytes, e_step_footprint
+from emstream.solvers.em.starts import USUAL_STARTS
 from emstream.solvers.footprints import item_size
 from emstream.solvers.pca.passes import basis_footprint, history_length
 from emstream.solvers.problem import Problem
@@ -74,5 +75,5 @@ def on_race_sample(problem: Problem, function: Callable[[Tile], Any]) -> OnSampl
     passes = e_step_footprint(replace(problem, shape=(rows, p)), k, gaps=True, item=item_size(problem), bayes=bayes)
     pairs = _PAIR_BYTES * min(pairwise_side(problem, k), p) ** 2
     entrants = count * _entrant_bytes(problem) + (covariance_bytes(problem, k) if bayes else 0)
-    held = Footprint(shared=rows * row_bytes + entrants, step=pairs)
+    held = Footprint(shared=(2 if count > USUAL_STARTS else 1) * rows * row_bytes + entrants, step=pairs)
     return OnSample(function, passes + held, rows, problem.options.seed, problem.label)

@@ -2,6 +2,7 @@
 
 In order, they are: PCA of the mean-filled data; the pairwise-complete covariance; and then the first start and random
 ones, annealed. Annealing holds the noise above a floor that falls, so that the components appear one by one.
+Where features are related only through chains of others, a model grown along the chains comes before the annealed ones.
 """
 
 import math
@@ -25,7 +26,7 @@ from emstream.solvers.bulk import with_bulk
 from emstream.solvers.em import starts
 from emstream.solvers.em.batch import BatchEM, Measured
 from emstream.solvers.em.reseeding import on_floor
-from emstream.solvers.em.ties import untied_features
+from emstream.solvers.em.ties import are_chained, growing_groups, untied_features
 from emstream.solvers.in_memory import on_rows, summarise
 from emstream.solvers.problem import Problem
 from emstream.solvers.samples import on_race_sample, pairwise_side, race_affords_bayes, race_entrants
@@ -35,6 +36,7 @@ _SETTLED_RISE = 1e-3  # of a row's log-likelihood, in a step; entrants that diff
 _SETTLED_RESIDUAL = 3e-2
 _FACTOR_RESIDUAL = 1e-3  # a Heywood case shows only late
 _FEWEST_STEPS, _MOST_STEPS = 3, 60
+_GROWING_NOISE = 0.1  # of the mean variance: the least with which new features are taken in
 _CELLS_PER_PARAMETER = 5
 _SAME_WEIGHT = 1e-9
 _CHANCE = 0.05  # nats for each parameter, by which a start that has seen only the sample may lead by chance
@@ -102,6 +104,8 @@ class Race(Stage, stored_as="Race"):
             yield starts.pairwise_start(problem, scaling, values[:k], vectors[:k])
         elif len(rows := sample[:: math.ceil(len(sample) / side)]) > k:
             yield starts.pairwise_start(problem, scaling, *starts.pairwise_eigenpairs_by_rows(scaling, rows, k))
+        if not (problem.sparse or scaling.complete) and are_chained(track.observed):
+            yield track.grown(self.usual)
         yield track.annealed(self.usual)
         for restart in count():
             yield track.annealed(starts.random_start(scaling, k, problem.rng(restart)))
@@ -128,6 +132,7 @@ class _Track:
     problem: Problem
     scaling: Scaling  # that of all rows, with the sample's weight
     sample: Tile
+    observed: Array  # its mask, on the live features
     whole: bool  # whether it is every row
     entrants: int
     steps: int  # that an entrant may take
@@ -149,7 +154,8 @@ class _Track:
         entrants = race_entrants(replace(problem, k=k))
         if steps < _FEWEST_STEPS and problem.options.restarts == FitOptions().restarts:
             entrants = min(entrants, starts.USUAL_STARTS)  # annealing needs more steps than can be afforded
-        return cls(local, scaling, sample, whole, entrants, min(max(steps, _FEWEST_STEPS), _MOST_STEPS), Scratch())
+        steps = min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+        return cls(local, scaling, sample, observed[:, scaling.live], whole, entrants, steps, Scratch())
 
     def _step(self, stage: BatchEM, problem: Problem) -> BatchEM:
         return stage.advanced(problem, summarise(stage.request(problem), self.sample, self.scratch))
@@ -189,10 +195,22 @@ class _Track:
             floor *= cooling
         return current
 
+    def grown(self, start: Gaussians) -> Gaussians:
+        """Fits more and more features. Parts that are fitted all at once may each settle in a rotation of their own."""
+        problem = on_rows(self.problem, self.sample, missing="likelihood")
+        least_noise = _GROWING_NOISE * self.scaling.variance.mean()
+        steps = max(self.steps // 4, _FEWEST_STEPS)  # for the first group
+        for group in growing_groups(self.observed, most_rounds=self.steps // 2):
+            values = np.where(self.scaling.widen(group) > 0, self.sample.values, np.nan)
+            part = replace(self, problem=problem, sample=replace(self.sample, values=values), whole=False, steps=steps)
+            start = replace(start, loadings=start.loadings * group, noise=np.maximum(start.noise, least_noise))
+            start, steps = part.climbed(start, np.empty((0, len(group)))).fitted, _FEWEST_STEPS
+        return start
+
     def untied(self) -> Array | None:
         if self.scaling.complete or not len(self.sample):
             return None
-        return untied_features(_observed(self.sample)[:, self.scaling.live], self.problem.k)
+        return untied_features(self.observed, self.problem.k)
 
 
 def _observed(sample: Tile) -> Array:

@@ -4,13 +4,17 @@ Two groups of features that share fewer than k can be rotated against each other
 nothing is known of one group in the rows that observe only the other.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from emstream.arrays import Array
+from emstream.arrays import Array, divide_up
 from emstream.engine.blocks import split
 
 _PIECE = 256  # features whose partners are counted at once
 _MOST_PARTNERS = 4096
+_BEYOND_CHANCE = 8  # rows that two features would share if their gaps were independent
+_GROWTH = 0.1  # of the fullest row's cells, in a round
 
 
 def untied_features(observed: Array, k: int) -> Array | None:
@@ -25,6 +29,24 @@ def untied_features(observed: Array, k: int) -> Array | None:
     untied = np.flatnonzero(seen & ~tied)
     well_seen = observed[:, untied].sum(axis=0) > k + 1
     return untied if well_seen.any() else None
+
+
+def are_chained(observed: Array) -> bool:
+    """Whether some features are related only through others, as when each row observes one band."""
+    counts = observed.sum(axis=0)
+    met = observed[observed[:, counts.argmax()]].any(axis=0)
+    return bool((counts[~met] * counts.max() >= _BEYOND_CHANCE * len(observed)).any())
+
+
+def growing_groups(observed: Array, most_rounds: int) -> Iterator[Array]:
+    """Masks of features: those of the fullest row, and then more, in the order of their ties to the group."""
+    group = observed[observed.sum(axis=1).argmax()]
+    more = max(round(_GROWTH * group.sum()), divide_up(len(group), most_rounds))
+    while not group.all():
+        yield group
+        members = (observed & group).sum(axis=1)
+        ties = np.where(group, np.inf, np.einsum("i,ij->j", members**2, observed))
+        group = np.isin(np.arange(len(group)), np.argsort(-ties, kind="stable")[: group.sum() + more])
 
 
 def _joining(observed: Array, tied: Array, candidates: Array, k: int) -> Array:
