@@ -10,19 +10,20 @@ RECIPES = (GAPS_20, GAPS_70, HOLES, EIGHTH_GAPS_20)
 LIBRARIES = ("ppca-rs",)
 
 _MOST_PASSES = 40
-_VARIATIONS = (("70% missing", GAPS_70, 10), ("holes", HOLES, 10), ("20% missing", EIGHTH_GAPS_20, 50))
+_WORKLOADS = (  # with k, and the most passes
+    ("20% missing", GAPS_20, 10, 10),
+    ("70% missing", GAPS_70, 10, 20),
+    ("holes", HOLES, 10, 15),
+    ("20% missing", EIGHTH_GAPS_20, 50, 15),
+)
 
 
 def run(bench: Bench) -> None:
-    ours, theirs = _measure(bench, "20% missing", bench.data(GAPS_20), k=10)
-    bench.target("20% missing: speed-up over ppca-rs", theirs.seconds_per_row / ours.seconds_per_row, "at least", 50)
-    bench.target("20% missing: passes", ours.passes_to_converge, "at most", 15)
-    bench.target("20% missing: peak MB", ours.megabytes, "below", 300)
-    for gaps, recipe, k in _VARIATIONS:
+    for gaps, recipe, k, passes in _WORKLOADS:
         ours, theirs = _measure(bench, gaps, bench.data(recipe), k)
         speed_up = theirs.seconds_per_row / ours.seconds_per_row
-        bench.target(f"{gaps}, k = {k}: speed-up over ppca-rs", speed_up, "at least", 20)
-        bench.target(f"{gaps}, k = {k}: passes", ours.passes_to_converge, "at most", 20)
+        bench.target(f"{gaps}, k = {k}: speed-up over ppca-rs", speed_up, "at least", 50)
+        bench.target(f"{gaps}, k = {k}: passes", ours.passes_to_converge, "at most", passes)
         bench.target(f"{gaps}, k = {k}: peak MB", ours.megabytes, "below", 300)
 
 

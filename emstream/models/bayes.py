@@ -11,6 +11,7 @@ variational bound, which no step lowers. The prior is a function of the t_j and 
 In a factor model the noise variances are drawn towards a common level too, as if by a few more cells each.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
 MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
+_SLIGHT_MOVEMENT = 0.1  # below it, the residual falls only as the movement does
 _ROUNDS = 3  # of the features and their prior in turn, for one pass's statistics
 _RIDGE = 1e-12  # of the prior's variances, so that it can be inverted when a component has vanished
 _NOISE_CELLS = 6.0  # what the common noise level counts for, beside a feature's own cells
@@ -182,3 +184,8 @@ def movement(start: Gaussians, end: Gaussians) -> float:
     assert end.covariance is not None
     change = ((end.coefficients - start.coefficients) ** 2).sum(axis=1)
     return float((change / packed.diagonals(end.covariance).sum(axis=1)).mean(axis=1).max())
+
+
+def as_residual(squared_movement: float) -> float:
+    """The default tolerance is a tenth of a standard deviation, and a tenth of that tolerance asks for one more digit."""
+    return MOVEMENT * max(squared_movement, _SLIGHT_MOVEMENT * math.sqrt(squared_movement))

@@ -18,7 +18,7 @@ from emstream.engine.driver import Stage
 from emstream.engine.passes import Pass
 from emstream.engine.records import Record
 from emstream.errors import RunError
-from emstream.models.bayes import MOVEMENT, bayes_step, movement, penalty
+from emstream.models.bayes import as_residual, bayes_step, movement, penalty
 from emstream.models.gaussians import Gaussians
 from emstream.models.leverage import Leverage, needs_prior
 from emstream.models.m_step import hasten_noise, m_step
@@ -170,11 +170,13 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         return needs_prior(sums, self._slow_steps(problem))
 
     def _slow_steps(self, problem: Problem) -> int:
-        """Mixtures and plain steps are slow for reasons of their own."""
+        """Mixtures and plain steps are slow for reasons of their own, and so are the late steps of a Heywood case."""
         if problem.mixture or problem.solver == "em" or self.best is None:
             return 0
         steps = self.passes - self.earlier_passes
-        return steps if steps >= _SLOW_PASSES and self.best.residual > _SLOW_RESIDUAL else 0
+        if steps < _SLOW_PASSES or self.best.residual <= _SLOW_RESIDUAL:
+            return 0
+        return steps if problem.isotropic else _SLOW_PASSES
 
     def _overfitted(self, problem: Problem, sums: SufficientStatistics) -> Array | None:
         if problem.options.missing not in ("likelihood", "least-squares") or self.scaling.complete:
@@ -219,7 +221,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
         if plain.covariance is None:
             return relative
         short, whole = movement(self.trial, plain), movement(self.trial, bold)
-        return min(relative, MOVEMENT * math.sqrt(short * max(short, whole)))
+        return min(relative, as_residual(math.sqrt(short * max(short, whole))))
 
     def _slight_rise(self, tol: float, objective: float) -> float:
         slight = tol * max(abs(objective), 1.0)
