@@ -10,6 +10,8 @@ from emstream.models.compiled import sparse
 from emstream.models.compiled.loading import enabled
 from emstream.models.moments import ColumnSums, faint_columns
 
+_FAR_SPREAD = 1e-4  # of a column's mean
+
 
 @dataclass(frozen=True, eq=False)
 class DenseCentred:
@@ -48,8 +50,8 @@ class DenseCentred:
 
 @dataclass(frozen=True, eq=False)
 class SparseCentred:
-    matrix: Matrix  # CSR, not shifted; a gap holds its column's shift
-    shift: Array
+    matrix: Matrix  # CSR; a gap holds its column's shift
+    shift: Array  # what is still to be subtracted
     gaps: Array | None  # positions in matrix.data
     weights: Array | None
 
@@ -113,8 +115,30 @@ def centre_sparsely(tile: Tile, shift: Array) -> SparseCentred:
         cells = cells.copy()
         gaps = np.flatnonzero(np.isnan(cells))
         cells[gaps] = shift[values.indices[gaps]]
+    if shift.dtype == np.float64 and (far := _far_columns(values, cells, shift)) is not None:
+        cells, shift = cells - np.where(far, shift, 0.0)[values.indices], np.where(far, 0.0, shift)
     matrix = values if cells is values.data else type(values)((cells, values.indices, values.indptr), values.shape)
     return SparseCentred(matrix, shift, gaps, tile.weights)
+
+
+def _far_columns(values: Matrix, cells: Array, shift: Array) -> Array | None:
+    """Marks those, such as a time stamp, that lie so far from zero that centring their products would cancel.
+
+    They have a value in every row, so they can be centred where they are. Two rows rule out nearly all others.
+    """
+
+    def near_shift(row: int) -> Array:
+        span = slice(values.indptr[row], values.indptr[row + 1])
+        columns: Array = values.indices[span]
+        near: Array = columns[np.abs(cells[span] - shift[columns]) < _FAR_SPREAD * np.abs(shift[columns])]
+        return near
+
+    rows, p = values.shape
+    if not rows or not len(candidates := np.intersect1d(near_shift(0), near_shift(rows - 1), assume_unique=True)):
+        return None
+    far = np.zeros(p, bool)
+    far[candidates] = np.bincount(values.indices, minlength=p)[candidates] == rows
+    return far
 
 
 def centre_densely(tile: Tile, shift: Array, scratch: Scratch) -> DenseCentred:

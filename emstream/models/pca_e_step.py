@@ -84,7 +84,7 @@ class PcaEStep:
     def _project(self, basis: Array, tile: Tile, scratch: Scratch) -> PcaStatistics:
         if enabled() and sparse.suits(tile.values):
             stored = centre_sparsely(tile, self.shift)
-            image = sparse.multiply(stored.matrix, self.shift, tile.weights, self._by_feature, scratch)
+            image = sparse.multiply(stored.matrix, stored.shift, tile.weights, self._by_feature, scratch)
             return PcaStatistics(image[:, : len(basis)].T, stored.column_sums() if self.measure else None)
         if enabled() and not is_sparse(tile.values):
             fused = FusedRows.of(tile.values, self.shift, tile.weights, scratch)

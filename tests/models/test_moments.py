@@ -122,6 +122,19 @@ def test_weights_that_float32_cannot_hold(solver, size, layout, in_float32, tmp_
     np.testing.assert_allclose(model.explained_variance[0], size * scatter / (weights.sum() - 1), rtol=1e-5)
 
 
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_time_stamp_among_sparse_columns_cancels_nothing(solver, standardize):
+    cells = SIGNAL * (SIGNAL > 0)
+    data = sparse.csr_array(np.c_[cells, np.full(len(cells), 1.7e18)])
+    model = fitted(data, 3, solver=solver, standardize=standardize)
+    variances = reference(cells / cells.std(axis=0, ddof=1) if standardize else cells, 3)[0]
+    assert model.report.converged
+    np.testing.assert_allclose(model.explained_variance[0], variances, rtol=1e-5)
+    scores = apply.transform(model, data, Context())["scores"]
+    np.testing.assert_allclose(scores.var(axis=0, ddof=1), variances, rtol=1e-5)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_far_row_of_tiny_weight_cancels_nothing(solver):
     data, weights = np.vstack([np.full(40, 1e12), SIGNAL]), np.r_[1e-60, np.ones(len(SIGNAL))]
