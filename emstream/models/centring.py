@@ -130,7 +130,8 @@ def _far_columns(values: Matrix, cells: Array, shift: Array) -> Array | None:
     def near_shift(row: int) -> Array:
         span = slice(values.indptr[row], values.indptr[row + 1])
         columns: Array = values.indices[span]
-        near: Array = columns[np.abs(cells[span] - shift[columns]) < _FAR_SPREAD * np.abs(shift[columns])]
+        own = shift.take(columns, mode="clip")  # the products refuse a corrupt index
+        near: Array = columns[np.abs(cells[span] - own) < _FAR_SPREAD * np.abs(own)]
         return near
 
     rows, p = values.shape
