@@ -58,7 +58,7 @@ def sample_file(name: str) -> Path:
 
 
 def alboran_sea() -> Array:
-    """Ten days of sea surface temperature in degrees Celsius, as (day, latitude, longitude). Clouds and land are NaN."""
+    """Ten days of sea surface temperature in °C, as (day, latitude, longitude). Clouds and land are NaN."""
     images = xr.load_dataset(sample_file("alboran_sst_clouds.nc"))
     return images.SST.where(images.mask == 1).to_numpy()
 

@@ -187,5 +187,5 @@ def movement(start: Gaussians, end: Gaussians) -> float:
 
 
 def as_residual(squared_movement: float) -> float:
-    """The default tolerance is a tenth of a standard deviation, and a tenth of that tolerance asks for one more digit."""
+    """The default tolerance is a tenth of a standard deviation, and each tenth of it asks for one more digit."""
     return MOVEMENT * max(squared_movement, _SLIGHT_MOVEMENT * math.sqrt(squared_movement))

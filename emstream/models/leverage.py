@@ -58,7 +58,7 @@ class Leverage:
 
 
 def _judged_clusters(sums: SufficientStatistics) -> list[int]:
-    """A cluster of a few rows would be ill determined without any gap, so it counts only where many gaps are at stake."""
+    """A cluster of a few rows is ill determined even without gaps, so it counts only where many gaps are at stake."""
     if sums.by_feature is None:
         return []
     clusters, size, _ = sums.cross.shape

@@ -11,8 +11,9 @@ from emstream.models.compiled.loading import enabled
 from emstream.models.moments import divide
 from emstream.models.posterior import Inference
 
-RESIDUAL_CELLS = 2**17  # residuals are made and used so many at a time
-_PATTERN_ROWS = 8  # of a tile, whose gaps stand for all of its rows'
+RESIDUAL_CELLS = 2**19  # residuals are made and used so many at a time
+_FEWEST_PATTERNS, _MOST_PATTERNS = 2, 8  # rows of a tile, whose gaps stand for all of its rows'
+_PATTERN_WORK = 2**24  # multiplications for all of them
 
 
 def residual_products(inference: Inference, probes: Array, tile: Tile, weighted: Array, scratch: Scratch) -> Array:
@@ -45,7 +46,8 @@ def hidden_overlap(inference: Inference, probes: Array, tile: Tile, weights: Arr
     """(s, s): the weighted sum of B' P^-1 B, with B = W' probes' over a row's cells. It is zero without gaps."""
     loadings, noise = inference.gaussians.loadings[0], inference.gaussians.noise[0]
     k = len(loadings)
-    chosen = np.arange(0, len(tile), max(len(tile) // _PATTERN_ROWS, 1))
+    patterns = min(max(_PATTERN_WORK // (loadings.size * (k + len(probes))), _FEWEST_PATTERNS), _MOST_PATTERNS)
+    chosen = np.arange(0, len(tile), max(len(tile) // patterns, 1))
     partners = np.vstack([loadings / noise, probes]).astype(inference.shift.dtype)
     loadings = loadings.astype(inference.shift.dtype)
     overlap = np.zeros((len(probes), len(probes)))
