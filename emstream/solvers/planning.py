@@ -28,11 +28,12 @@ from emstream.solvers.pca.passes import (
 from emstream.solvers.problem import Problem
 from emstream.solvers.samples import on_dense_sample, on_race_sample
 from emstream.solvers.start import BatchStart, first_width, steady_width
-from emstream.sources.source import FAST_CODEC, IN_MEMORY
+from emstream.sources.read_costs import IN_MEMORY, REMOTE
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
 _DENSE_FLOPS, _SPARSE_FLOPS, _LAPACK_FLOPS = 1e11, 8e9, 1e10
 _CENTRING_CELLS = 3e9
+_STEP_CELLS = 2.5e7  # of the basis, which a Lanczos step goes over many times
 _EXACT_CELLS = 2**23  # up to this size, float64 costs nothing that a user would notice
 _ALWAYS_WHOLE = 256  # features up to which the covariance is chosen whatever the costs
 _SHARE_GUESS = 26
@@ -90,10 +91,10 @@ def pose(
 
 
 def _reads_are_slow(dataset: Dataset) -> bool:
-    """Then a wider basis pays, since it saves a pass."""
+    """Then a wider basis pays, since it saves a pass. Compression does not count: the cache undoes it once."""
     cost = dataset.source.storage.read_cost
     beyond_ram = cost > IN_MEMORY and dataset.shape[0] * dataset.row_bytes > _BEYOND_RAM
-    return not dataset.sparse and (cost > FAST_CODEC or beyond_ram)
+    return not dataset.sparse and (cost >= REMOTE or beyond_ram)
 
 
 def _suits_features(problem: Problem, dataset: Dataset) -> bool:
@@ -154,7 +155,7 @@ def _costs(problem: Problem, dataset: Dataset) -> dict[str, float]:
     width = basis_width(problem, problem.k if share is None else min(n, p) // 8)
     product = 4 * width * ((storage.nonzeros or 0) / _SPARSE_FLOPS if problem.sparse else n * p / dense)
     side = n if problem.by_features else p
-    step = 2 * (60 * side * width**2 / (_DENSE_FLOPS / 2) + 64 * width**3 / _LAPACK_FLOPS)
+    step = 2 * (60 * side * width**2 / (_DENSE_FLOPS / 2) + side * width / _STEP_CELLS + 64 * width**3 / _LAPACK_FLOPS)
     passes = 6 if problem.isotropic else 40
     if problem.by_features:
         passes = 10  # there is no sample to start from
