@@ -95,7 +95,8 @@ def test_own_workers_listen_on_loopback_survive_a_kill_and_end_with_the_run(tmp_
     before = set(psutil.Process().children())
     with open_executor(Resources(workers=2)) as executor:
         own = set(psutil.Process().children()) - before
-        sockets = [each for process in (*own, psutil.Process()) for each in process.net_connections()]
+        pids = {os.getpid(), *(process.pid for process in own)}
+        sockets = [each for each in psutil.net_connections() if each.pid in pids]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
         diary = Diary(tmp_path / "diary")
         assert bits(summed(executor, Noise(KillOnce(diary, 150)), 200)) == bits(noise_total(200))

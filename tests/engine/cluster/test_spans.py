@@ -40,7 +40,7 @@ def test_tasks_are_as_many_as_asked_and_none_is_half_a_threads_share(threads, bl
 
 @pytest.mark.parametrize(
     ("threads", "data", "result", "tasks"),
-    [(64, 10**12, 660_000, 465), (1024, 10**14, 660_000, 10_000), (64, 5 * 10**13, 220 * 10**6, 384)],
+    [(64, 10**12, 660_000, 465), (1024, 10**14, 660_000, 10_000), (256, 5 * 10**13, 220 * 10**6, 1536)],
 )
 def test_task_counts_in_the_manual(threads, data, result, tasks):
     assert task_count(threads, data, result) == tasks
