@@ -118,7 +118,7 @@ def _with_gaps(rows: Array, whole: PCA, seed: int) -> tuple[Array, list[float]]:
     """The projection, turned onto that of the complete data, and the figures of the table."""
     missing = np.random.default_rng(seed).random(rows.shape) < 0.2
     holed, target = np.where(missing, np.nan, rows), whole.transform(rows)
-    fit = PPCA(2, threads=1).fit(holed)
+    fit = PPCA(2, missing="likelihood", threads=1).fit(holed)
     scores = (fit.reconstruct(holed) - fit.mean_) @ fit.components_.T
     scores = scores @ orthogonal_procrustes(scores, target)[0]
     angle = np.degrees(subspace_angles(fit.components_.T, whole.components_.T).max())
