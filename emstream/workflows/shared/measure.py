@@ -13,7 +13,7 @@ from emstream.engine.driver import Driver, Run, Stage
 from emstream.engine.passes import Pass, side_by_side
 from emstream.engine.records import Record
 from emstream.errors import InputError
-from emstream.models.bayes import MOVEMENT, bayes_step, movement
+from emstream.models.bayes import as_residual, bayes_step, movement
 from emstream.models.density import Density
 from emstream.models.e_step import SufficientStatistics
 from emstream.models.gaussians import Gaussians
@@ -216,4 +216,4 @@ def _bayes_step_length(subject: _Subject, gaussians: Gaussians, sums: Sufficient
     units = subject.problem.prior_units(scaling)
     units = replace(units, offset=units.offset + (subject.shift[scaling.live] - scaling.origin) * scaling.gain)
     stepped = bayes_step(gaussians, sums, _constraints(subject.problem, scaling, gaussians), units)
-    return min(distance(gaussians, stepped), MOVEMENT * movement(gaussians, stepped))
+    return min(distance(gaussians, stepped), as_residual(movement(gaussians, stepped)))
