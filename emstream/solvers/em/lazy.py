@@ -40,6 +40,7 @@ _LAST_STEP = 0.06  # as a share of the way from the pass's trial
 _NEARLY_THERE = 20.0  # times the tolerance; late moves shrink about so much in a pass
 _MOST_SETTLED_DOUBT = 0.25  # of that in the doubtful rows; with more, clusters overlap, and mixing does better
 _SLIGHT_DOUBT = 1e-6  # for each row
+_FLAT = 0.7  # the sketch's last variance over its k-th, by which an axis's error shrinks in a pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,7 @@ class LazyEM(Stage, stored_as="LazyEM"):
             best.residual > _NEARLY_THERE * problem.options.tol
             and (self.best is None or best.objective > self.best.objective)
             and answer.doubt[0] <= _MOST_SETTLED_DOUBT * answer.doubt[1] + _SLIGHT_DOUBT * weight
+            and not _is_flat(reached, settled.loadings)
             and not failing_clusters(problem, self.scaling, reached).any()
         )
         if goes_on:
@@ -135,6 +137,15 @@ def _footprint(problem: Problem, k: int) -> Footprint:
         result=sketch,
         step=plain.step + plain.worker + 5 * sketch,
     )
+
+
+def _is_flat(gaussians: Gaussians, factors: Array) -> bool:
+    """Whether a cluster's spectrum falls too slowly for a sketch to hold the directions that its axes turn to."""
+    _, k, p = gaussians.shape
+    if not k or factors.shape[1] == p:
+        return False
+    variances = np.linalg.eigvalsh((factors / gaussians.noise[:, None]) @ factors.swapaxes(1, 2))
+    return bool((variances[:, 0] > _FLAT * variances[:, -k]).any())
 
 
 def _probes(gaussians: Gaussians, factors: Array) -> Array:

@@ -83,6 +83,15 @@ def test_it_reaches_the_maximum_of_batch_em_in_fewer_passes(options, monkeypatch
     assert ours.report.passes < 0.7 * batch.report.passes
 
 
+@pytest.mark.parametrize("kind", ["overlapping", "round"])
+def test_clusters_that_a_sketch_does_not_suit_go_to_batch_em(kind, monkeypatch):
+    rng, step, stages = np.random.default_rng(0), lazy.LazyEM.step, []
+    round_ones = rng.standard_normal((ROWS, 60)) + 5 * (np.arange(ROWS) % 3)[:, None]
+    monkeypatch.setattr(lazy.LazyEM, "step", lambda *given: stages.append(given[0]) or step(*given))
+    mixture(round_ones if kind == "round" else slabs(p=4, apart=1), max_passes=8)
+    assert 1 <= len(stages) <= 2
+
+
 def test_a_fit_that_is_cut_short_states_its_own_likelihood():
     data = slabs(apart=16)
     model = mixture(data, max_passes=4)
