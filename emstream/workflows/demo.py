@@ -12,6 +12,7 @@ from emstream.errors import InputError
 from emstream.models.linalg import orthonormal_in_order, principal_angles
 from emstream.models.model import Model
 from emstream.options import FitOptions
+from emstream.sources.remote import is_url
 from emstream.workflows.fit import fit
 from emstream.workflows.shared.context import Context
 
@@ -32,6 +33,8 @@ class Demo:
 
 
 def demo(folder: str | os.PathLike[str], context: Context) -> Demo:
+    if is_url(os.fspath(folder)):
+        raise InputError(f"The demo writes to a local folder, but {folder} is a URL. Name a folder.")
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:

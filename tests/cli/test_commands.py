@@ -150,6 +150,12 @@ def test_inspect(data):
     assert "eigenvalue" in call("inspect", "model.h5").out
 
 
+def test_the_demo_takes_no_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "secret" not in call("demo", "http://user:secret@127.0.0.1/x", status=2).err
+    assert not list(tmp_path.iterdir())
+
+
 def test_demo(tmp_path):
     result = call("demo", tmp_path / "new", "--json").json
     np.testing.assert_allclose(result["explained_variance"], result["planted_variance"], rtol=1e-5)
