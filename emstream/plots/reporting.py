@@ -75,6 +75,6 @@ def report(model: object, out: Location, data: object = None, *, context: Contex
 
 def _drawing_bytes(model: Model, suffix: str) -> int:
     """Panels are drawn one at a time, but a figure file has the pixels of all."""
-    _, k, p = model.components.shape
+    k, p = model.n_components, model.n_features
     one_panel = _CHART_BYTES + _MESH_BYTES * min(p, MOST_CELLS**2) + 8 * (2 * k + 6) * p
     return one_panel + (0 if suffix == "html" else 4 * MOST_PIXELS)

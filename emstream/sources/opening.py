@@ -73,8 +73,8 @@ class _Opener:
         self._notice_repeats()
 
     def parts(self) -> Iterator[Part]:
-        names = self.options.dataset
-        names = [names] if names is None or isinstance(names, str) else list(dict.fromkeys(names))
+        asked = self.options.dataset
+        names: list[str | None] = [asked] if asked is None or isinstance(asked, str) else list(dict.fromkeys(asked))
         lacking: dict[str | None, InputError | None] = {}  # why each name was not found; None once it has been
         empty: list[tuple[str, NoSamples]] = []
         for item, group in self._inputs:

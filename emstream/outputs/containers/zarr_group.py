@@ -104,8 +104,9 @@ class Writer:
             attributes=_strict_json(plain(attrs)),
             config={"write_empty_chunks": True},
         )
-        is_plain = streamed and dtype != TEXT and isinstance(self._store, LocalStore)
-        return _Array(self._arrays[name], os.path.join(self._store.root, name) if is_plain else None)
+        if streamed and dtype != TEXT and isinstance(self._store, LocalStore):
+            return _Array(self._arrays[name], os.path.join(self._store.root, name))
+        return _Array(self._arrays[name], None)
 
     def finish(self, attrs: Attrs) -> None:
         for name, array in self._arrays.items():

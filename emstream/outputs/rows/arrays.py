@@ -27,7 +27,7 @@ def field_arrays(
     fields: Sequence[Field], source: Layout, original: Metadata | None, maps: bool = True
 ) -> list[FieldArray]:
     """With the metadata of the `original`, the arrays take the names and attributes of the input's variables."""
-    arrays = []
+    arrays: list[FieldArray] = []
     for field in fields:
         arrays += _variables(field, source, original) if field.like_input else _per_sample(field, source, maps)
     names = Names()

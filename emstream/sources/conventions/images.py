@@ -155,7 +155,7 @@ class HyperSpy(Reading):
         attrs = {"units": units} if (units := self._text(axis, "units")) else {}
         if (listed := find_vector(self.store, group.path, "axis", masked=False)) is not None:
             return Labels(listed, attrs)
-        if np.shape(group.attrs.get("axis")) == (self.shape[axis],):
+        if np.shape(group.attrs.get("axis", 0)) == (self.shape[axis],):
             return Labels(np.asarray(group.attrs["axis"]), attrs)
         try:
             steps = Steps(self.shape[axis], float(group.attrs["offset"]), float(group.attrs["scale"]))

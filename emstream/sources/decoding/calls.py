@@ -37,7 +37,7 @@ def unpack(packed: Array, first: int, out: Array) -> None:
 
 def unpacking_bytes(individuals: int) -> int:
     """The memory that `unpack` takes besides its result."""
-    return _VARIANTS_AT_ONCE * divide_up(individuals + PER_BYTE, PER_BYTE) * (_DOSAGES_OF_BYTE[0].nbytes + 8)
+    return _VARIANTS_AT_ONCE * divide_up(individuals + PER_BYTE, PER_BYTE) * (int(_DOSAGES_OF_BYTE[0].nbytes) + 8)
 
 
 def pack(codes: Array, out: Array) -> None:

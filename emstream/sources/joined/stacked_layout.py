@@ -197,10 +197,8 @@ def _joined_annotation(parts: list[Annotation], in_units_of: Axis | None = None)
     if joined.labels is None:
         return None
     categories = None
-    if all(part.categories is not None for part in parts):
-        categories = np.array(
-            list(dict.fromkeys(name for part in parts for name in np.ravel(part.categories).tolist()))
-        )
+    if len(known := [part.categories for part in parts if part.categories is not None]) == len(parts):
+        categories = np.array(list(dict.fromkeys(name for names in known for name in np.ravel(names).tolist())))
     shape = (joined.size // math.prod(parts[0].shape[1:]), *parts[0].shape[1:])
     return replace(parts[0], shape=shape, values=joined.labels, attrs=joined.attrs, categories=categories)
 
@@ -234,7 +232,7 @@ def _same_labels(axis: Axis, other: Axis) -> bool:
     if axis.labels is None or other.labels is None or axis.size != other.size:
         return False
     head = slice(0, min(axis.size, _COMPARED_LABELS))
-    return axis.labels[head].tolist() == other.labels[head].tolist()
+    return bool(axis.labels[head].tolist() == other.labels[head].tolist())
 
 
 def _same_places(axis: Axis, other: Axis) -> bool:

@@ -71,7 +71,8 @@ def _keys(found: Features, expected: Features, used: Array) -> tuple[list[str], 
 
 
 def _gene_ids(features: Features) -> list[str]:
-    ids = next((each.values.astype(str).tolist() for each in features.coordinates if each.name == _GENE_IDS), [])
+    found = (each.values.astype(str).tolist() for each in features.coordinates if each.name == _GENE_IDS)
+    ids: list[str] = next(found, [])
     return ids if len(set(ids)) == len(ids) else []
 
 

@@ -59,7 +59,7 @@ class ColumnarSource(DenseSource):
     def _label(self, features: set[str], wanted: bool | None) -> str | None:
         others = [name for name in self._schema.types if name not in features]
         candidates = [*self._schema.index, *filter(names_rows, others), self._schema.label_column(None)]
-        usable = (name for name in candidates if name in others and self._schema.is_plain(name))
+        usable = (name for name in candidates if name is not None and name in others and self._schema.is_plain(name))
         return None if wanted is False else next(usable, None)
 
     def _column(self, name: str) -> Vector:

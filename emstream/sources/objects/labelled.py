@@ -161,7 +161,8 @@ def _labels(name: Any, variable: Any) -> Axis:
 
 def _coordinate(name: Any, variable: Any) -> Coordinate:
     flat = _labels(name, variable)
-    return Coordinate(str(name), tuple(map(str, variable.dims)), np.reshape(flat.labels, variable.shape), flat.attrs)
+    assert flat.labels is not None
+    return Coordinate(str(name), tuple(map(str, variable.dims)), flat.labels[:].reshape(variable.shape), flat.attrs)
 
 
 def _annotation(name: Any, variable: Any) -> Annotation:

@@ -26,7 +26,7 @@ def _is_shown(name: str) -> bool:
 
 
 def _local_parts(folder: str) -> list[str]:
-    parts = []
+    parts: list[str] = []
     for root, folders, files in os.walk(folder, followlinks=True):
         folders[:] = filter(_is_shown, folders)
         paths = (os.path.join(root, name) for name in files if _is_shown(name))

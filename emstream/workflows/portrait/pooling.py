@@ -58,7 +58,9 @@ class Timeline:
                 distinct = distinct[[0, -1]]
         if len(distinct) < 2:
             return None
-        return cls(axis, stride, np.linspace(*distinct, MOST_TIMES, endpoint=False) if are_many else distinct)
+        if are_many:
+            distinct = np.linspace(distinct[0], distinct[-1], MOST_TIMES, endpoint=False)
+        return cls(axis, stride, distinct)
 
     @property
     def size(self) -> int:

@@ -17,7 +17,7 @@ from emstream.sources.sparse import runs
 
 SIGNATURE = b"%%MatrixMarket"
 
-_TYPES = {b"integer": np.dtype(np.int32), b"real": np.dtype(np.float64), b"double": np.dtype(np.float64)}
+_TYPES = {b"integer": "int32", b"real": "float64", b"double": "float64"}
 _INDEX = np.dtype(np.int32)
 _PIECE_BYTES = 2**22
 _SORTED_AT_ONCE = 2**19  # entries
@@ -70,7 +70,7 @@ def read_header(stream: IO[bytes], name: str) -> Header:
             )
         sizes = next((line for line in stream if line.strip() and not line.startswith(b"%")), b"")
         rows, columns, entries = map(int, sizes.split())
-    return Header(banner, rows, columns, entries, _TYPES[field])
+    return Header(banner, rows, columns, entries, np.dtype(_TYPES[field]))
 
 
 def parse(stream: IO[bytes], name: str) -> Arrays:

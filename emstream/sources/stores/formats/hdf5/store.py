@@ -70,7 +70,7 @@ class Hdf5Store(Store):
         dataset = self._root()[node.path]
         if node.text("CLASS") == "DIMENSION_SCALE" and len(node.shape or ()) == 1:
             return [Dimension(node.name)]
-        if node.text("CLASS") == "DIMENSION_SCALE" and np.shape(node.attrs.get(_AXIS_IDS)) == (dataset.ndim,):
+        if node.text("CLASS") == "DIMENSION_SCALE" and np.shape(node.attrs.get(_AXIS_IDS, ())) == (dataset.ndim,):
             return self._by_id(node)
         return [*map(self._dimension, dataset.dims), *(Dimension() for _ in dataset.dtype.shape)]
 

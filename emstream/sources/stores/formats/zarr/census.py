@@ -121,7 +121,8 @@ class Census:
             index = self._sharding.decode_index(data)
         except ValueError:
             return math.prod(self._extent(place))  # reading it reports the damage
-        return int((index[*map(slice, self._extent(place)), 0] != NOT_STORED).sum())
+        offsets = index[..., 0][tuple(map(slice, self._extent(place)))]
+        return int((offsets != NOT_STORED).sum())
 
     def _extent(self, place: Index) -> tuple[int, ...]:
         """The chunks along each axis of an object that lie within the array."""
