@@ -55,10 +55,12 @@ def impatient():
 class KillOnce:
     diary: Diary
     block: int
+    ready: Path  # exists once the client has the earlier results, which would otherwise be lost by chance
 
     def __call__(self, block):
         self.diary(block)
         if block == self.block and [entry[0] for entry in self.diary.entries()].count(block) == 1:
+            until(self.ready.exists)
             os.kill(os.getpid(), signal.SIGKILL)
 
 
@@ -93,13 +95,14 @@ def patched(client, make_patch, workers=None):
 
 def test_own_workers_listen_on_loopback_survive_a_kill_and_end_with_the_run(tmp_path, capfd):
     before = set(psutil.Process().children())
-    with open_executor(Resources(workers=2)) as executor:
+    with open_executor(Resources(workers=2, threads=1)) as executor:
         own = set(psutil.Process().children()) - before
         pids = {os.getpid(), *(process.pid for process in own)}
         sockets = [each for each in psutil.net_connections() if each.pid in pids]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
-        diary = Diary(tmp_path / "diary")
-        assert bits(summed(executor, Noise(KillOnce(diary, 150)), 200)) == bits(noise_total(200))
+        diary, ready = Diary(tmp_path / "diary"), tmp_path / "ready"
+        watch = Watch(lambda done: done >= 128 and ready.touch())
+        assert bits(summed(executor, Noise(KillOnce(diary, 150, ready)), 200, watch=watch)) == bits(noise_total(200))
     assert len(own) == 2
     assert 200 < len(diary.entries()) < 270  # the lost worker's last tasks ran twice, and no others
     assert set(psutil.Process().children()) == before
