@@ -5,9 +5,6 @@ import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions

@@ -53,5 +53,5 @@ def test_more_axes_do_not_make_a_variable_the_data(tmp_path, other):
 
 def test_a_group_is_read_as_a_store_of_its_own_would_be(tmp_path):
     with h5py.File(tmp_path / "a.h5mu", "w") as file:
-        anndata.io.write_elem(file, "mod/rna", anndata.AnnData(CELLS[0], layers={"other": CELLS[1]}))
+        anndata.io.write_elem(file.create_group("mod"), "rna", anndata.AnnData(CELLS[0], layers={"other": CELLS[1]}))
     np.testing.assert_array_equal(read(opened(tmp_path / "a.h5mu", dataset="mod/rna")), CELLS[0])

@@ -129,7 +129,7 @@ def test_a_pandas_index_of_times_or_levels_keeps_its_meaning(tmp_path, format):
     days = pd.date_range("2020", periods=5, unit="s")
     for index, expected in [
         (days, days.values.tolist()),
-        (pd.to_timedelta(range(5), "us"), list(range(0, 5000, 1000))),
+        (pd.to_timedelta(range(5), "us").as_unit("ns"), list(range(0, 5000, 1000))),
         (pd.MultiIndex.from_arrays([list("xxxyy"), range(5)]), ["x, 0", "x, 1", "x, 2", "y, 3", "y, 4"]),
         *([(days.date, days.date.tolist())] if format == "fixed" else []),
     ]:

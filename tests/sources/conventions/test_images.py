@@ -123,7 +123,7 @@ def test_a_set_of_ome_files_is_read_once_and_whole(tmp_path):
     for pattern in ("p0.ome.tif", "p*.ome.tif"):
         assert_equal(read(opened(tmp_path / pattern)), flattened(FILM[:4]))
     (tmp_path / "p1.ome.tif").unlink()
-    with pytest.raises(InputError, match="lacks 2 of its 4 pages"):
+    with pytest.raises(InputError, match="Put the other files of the set beside it"):
         opened(tmp_path / "p0.ome.tif")
 
 

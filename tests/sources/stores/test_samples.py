@@ -52,7 +52,8 @@ def test_anndata(samples, name, column):
     assert source.layout.axes[0].labels[:].tolist() == list(data.obs_names)
     assert source.layout.features.names == list(data.var_names)
     assert source.companion(column)[:].tolist() == list(data.obs[column].astype(str))
-    others = {f"layers/{key}": layer for key, layer in data.layers.items()} or {"raw.X": data.raw.X}
+    layers = {f"layers/{key}": layer for key, layer in data.layers.items() if key}  # anndata 0.14 lists X as None
+    others = layers or {"raw.X": data.raw.X}
     for dataset, matrix in others.items():
         assert_equal(read(opened(samples / name, dataset=dataset)), dense(matrix))
 

@@ -30,6 +30,7 @@ _AXIS_NAMES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "
 _UNNAMED = "QI"  # tifffile's letters for pages of which nothing more is known
 _GDAL_NODATA = 42113  # the tag in which a GeoTIFF gives its mark for gaps
 _PAGE_BYTES = 512  # what tifffile keeps of each page
+_COMPLETE_THE_SET = "Put the other files of the set beside it, or copy it again."
 
 
 class _Series(NamedTuple):
@@ -156,10 +157,7 @@ class TiffStore(Store):
                 empty += page.databytecounts.count(0)
         expected = math.prod(series.shape) // _first_page(series).size
         if found < expected:
-            raise InputError(
-                f"{title} lacks {expected - found:,} of its {expected:,} pages. "
-                "Put the other files of the set beside it, or copy it again."
-            )
+            raise InputError(f"{title} lacks {expected - found:,} of its {expected:,} pages. {_COMPLETE_THE_SET}")
         return absent_chunks(title, tiles - empty, tiles, _first_page(series).nodata)
 
 
@@ -281,4 +279,6 @@ def _complaints() -> Iterator[list[str]]:
 def _corrupt(name: str, error: Exception) -> InputError:
     if "imagecodecs" in str(error):
         return InputError(f"{name} is encoded in a way that needs another package. Run pip install imagecodecs.")
+    if "FileNotFoundError" in str(error):  # as tifffile logs it
+        return InputError(f"{name} names a file that is not there ({error}). {_COMPLETE_THE_SET}")
     return InputError(f"{name} is a truncated or corrupt TIFF file ({error}). Copy or write it again.")
