@@ -5,6 +5,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import xarray as xr
+
 from emstream.arrays import Vector
 from emstream.errors import InputError
 from emstream.options import ReadOptions
