@@ -37,6 +37,8 @@ CASES = {
     "online gaps": (GAPPY, {"solver": "online"}),
     "online mixture": (CLUMPS, {"solver": "online", "model": "mppca", "clusters": 2}),
     "gaps": (GAPPY, {"model": "ppca"}),
+    "bayes": (GAPPY, {"missing": "bayes", "tol": 1e-9, "sample_weight": 1.0 + LABELS}),
+    "mfa by bayes": (GAPPY, {"model": "mfa", "clusters": 2, "missing": "bayes"}),
     "gaps by em": (GAPPY, {"solver": "em"}),
     "least squares": (GAPPY, {"missing": "least-squares"}),
     "fa": (TALL, {"model": "fa", "solver": "accelerated"}),

@@ -23,6 +23,8 @@ FITS = {
     "em": {"solver": "em"},
     "ppca": {"model": "ppca"},
     "gaps": {"model": "ppca", "gaps": 0.2},
+    "bayes": {"missing": "bayes", "gaps": 0.2, "sample_weight": np.arange(6000) % 3},
+    "labels by bayes": {"model": "fa", "missing": "bayes", "gaps": 0.2, "labels": LABELS},
     "least squares": {"missing": "least-squares", "gaps": 0.2},
     "fa": {"model": "fa"},
     "mppca": {"model": "mppca", "clusters": 2, "restarts": 1},
