@@ -116,7 +116,7 @@ def run_batch(
 ) -> Batch:
     """An interruption ends the batch, and is in the records of the jobs that it reached."""
     with guarding_secrets():
-        files = list(dict.fromkeys(map(os.fspath, paths)))
+        files = list(dict.fromkeys(os.fspath(path) for path in paths))
         given = {key: _plain(value) for key, value in overrides.items() if value is not None}
         remember(files)
         moment = _moment(date)

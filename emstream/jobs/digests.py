@@ -72,7 +72,13 @@ class _DigestedGroup:
         self.digests: list[str] = []
 
     def create(
-        self, name: str, dimensions: Dimensions, dtype: np.dtype[Any], attrs: Attrs, chunks: Sequence[int] | None = None
+        self,
+        name: str,
+        dimensions: Dimensions,
+        dtype: np.dtype[Any],
+        attrs: Attrs,
+        chunks: Sequence[int] | None = None,
+        streamed: bool = False,
     ) -> "_DigestedGroup":
         self.digests.append(digest_of_values(name, dimensions, attrs))
         return self
