@@ -36,7 +36,7 @@ _EMPTY_PASSES = 30
 _CHUNKS = 100_000
 _PREEMPTED_WORKERS = 8
 _KILL_SECONDS = 3.0
-_LONG_FIT = FitOptions(k=10, solver="em", max_passes=16)
+_LONG_FIT = FitOptions(k=10, solver="em", max_passes=10)
 
 
 def run(bench: Bench) -> None:
