@@ -23,7 +23,7 @@ from emstream.models.m_step import ERROR_RESOLUTION, Constraints, Regression
 from emstream.models.scaling import Scaling
 from emstream.models.sufficient_statistics import SufficientStatistics
 
-MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
+_MOVEMENT = 1e-2  # a Bayesian residual is this times the squared movement, in posterior standard deviations
 _SLIGHT_MOVEMENT = 0.1  # below it, the residual falls only as the movement does
 _ROUNDS = 3  # of the features and their prior in turn, for one pass's statistics
 _RIDGE = 1e-12  # of the prior's variances, so that it can be inverted when a component has vanished
@@ -64,7 +64,8 @@ def _moderated_spread(scaling: Scaling) -> Array:
     between = max(np.average((logs - typical) ** 2 - sampling, weights=1 / sampling), 0.0)
     moderated = np.full(scaling.size, typical)
     moderated[known] += between / (between + sampling) * (logs - typical)
-    return np.exp(moderated / 2)
+    spread: Array = np.exp(moderated / 2)
+    return spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,4 +189,4 @@ def movement(start: Gaussians, end: Gaussians) -> float:
 
 def as_residual(squared_movement: float) -> float:
     """The default tolerance is a tenth of a standard deviation, and each tenth of it asks for one more digit."""
-    return MOVEMENT * max(squared_movement, _SLIGHT_MOVEMENT * math.sqrt(squared_movement))
+    return _MOVEMENT * max(squared_movement, _SLIGHT_MOVEMENT * math.sqrt(squared_movement))

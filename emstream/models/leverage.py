@@ -54,7 +54,7 @@ class Leverage:
         """Those whose gaps have a high leverage on average, the worst first."""
         typical = divide(self.summed, np.where(self.gaps > 0.5, self.gaps, 0.0)).max(axis=0)
         order = np.argsort(-typical, kind="stable")
-        return order[typical[order] > _MOST_ON_AVERAGE]
+        return np.extract(typical[order] > _MOST_ON_AVERAGE, order)
 
 
 def _judged_clusters(sums: SufficientStatistics) -> list[int]:

@@ -37,7 +37,8 @@ def _upper(size: int) -> tuple[Array, ...]:
 
 def pack(matrices: Array) -> Array:
     """(..., pairs) from (..., size, size)."""
-    triangles: Array = matrices[(..., *_upper(matrices.shape[-1]))]
+    first, second = _upper(matrices.shape[-1])
+    triangles: Array = matrices[..., first, second]
     return triangles
 
 

@@ -209,7 +209,7 @@ class BatchEM(Stage, stored_as="Likelihood", former_fields={"frame": "scaling"})
             bold, spare = exchange
             return bold, Mixer.after(None, self.trial, target, depth), spare
         mixer = Mixer.after(self.mixer, self.trial, target, depth)
-        bold = mixer.extrapolate(target, spare and spare.lengthening(self.scaling, self.trial))
+        bold = mixer.extrapolate(target, spare.lengthening(self.scaling, self.trial) if spare else None)
         return replace(bold, noise=np.maximum(bold.noise, constraints.noise_floor)), mixer, spare
 
     def _residual(self, plain: Gaussians, bold: Gaussians) -> float:

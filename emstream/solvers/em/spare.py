@@ -39,7 +39,8 @@ def spare_count(k: int, p: int, allowance: int) -> int:
 
 
 def _units(scaling: Scaling, gaussians: Gaussians) -> Array:
-    return np.sqrt(gaussians.noise[0] / scaling.observed_share)
+    units: Array = np.sqrt(gaussians.noise[0] / scaling.observed_share)
+    return units
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,8 @@ def growing_groups(observed: Array, most_rounds: int) -> Iterator[Array]:
 
 def _joining(observed: Array, tied: Array, candidates: Array, k: int) -> Array:
     anchored = (observed & tied).sum(axis=1) >= k
-    joining: Array = candidates[observed.any(axis=0, where=anchored[:, None])[candidates]]
+    beside = np.asarray(observed.any(axis=0, where=anchored[:, None]))
+    joining: Array = candidates[beside[candidates]]
     if joining.size or not candidates.size:
         return joining
     # No one row holds k members beside a candidate, but several rows may between them.
