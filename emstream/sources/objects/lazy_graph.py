@@ -87,17 +87,16 @@ class _Fetch:
 
     def __call__(self) -> Any:
         from distributed import get_client, get_worker
-        from distributed.client import ClosedClientError
 
         key, client = self._future.key, self._future.client
         if client is None:  # it was pickled
             with suppress(KeyError):
                 return get_worker().data[key]
             client = get_client()
-        try:
-            return client.get({key: self._future}, key)  # a task gives up its thread while it waits here
-        except (CancelledError, ClosedClientError):
-            raise InputError(
-                "The Dask array was persisted on a cluster that no longer has it, or on another one than this run "
-                "uses. Persist it again, and give that cluster's client."
-            ) from None
+        if client.status == "running":
+            with suppress(CancelledError):
+                return client.get({key: self._future}, key)  # a task gives up its thread while it waits here
+        raise InputError(
+            "The Dask array was persisted on a cluster that no longer has it, or on another one than this run uses. "
+            "Persist it again, and give that cluster's client."
+        )
