@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from emstream.options import ReadOptions, named
 from emstream.sources import times
 from emstream.sources.layout import Axis, blocks
 from emstream.sources.remote import is_url, redact
+from emstream.sources.roles import role_of
 from emstream.sources.source import Source
 from emstream.sources.vectors import open_vector
 from emstream.text import listed
@@ -23,7 +25,9 @@ _SEASONS = ("DJF", "MAM", "JJA", "SON")
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 _GREGORIAN_YEAR_DAYS = 365.2425
 _TIME_NAMES = ("time", "t", "year")
+_DATE_COLUMNS = ("time", "date", "Time", "Date")
 _MOST_LEVELS = 1000
+_FEW_VALUES = 12
 
 
 def group_name(grouping: str, group: int) -> str:
@@ -91,6 +95,17 @@ class Covariate:
         low, high = float(np.min(ranges)), float(np.max(ranges))
         return replace(self, centre=(low + high) / 2, spread=(high - low) / 2 or 1.0)
 
+    def remark(self, values: Vector) -> str | None:
+        """A notice, if the term may not be the one that was meant."""
+        if self.is_trend:
+            return "The samples have no times, so the trend is in the row number." if self.name == "row" else None
+        if self.levels is not None:
+            return None
+        head = values[0:_MOST_LEVELS].astype(np.float64)
+        if (head == np.round(head)).all() and 2 < len(np.unique(head)) <= _FEW_VALUES:
+            return f"Took the covariate {self.name} as a number. If it names batches, give it as text."
+        return None
+
     def columns(self, values: Array, rows: Array, counts: Array) -> Array:
         """(rows, width). A value that is absent or unknown is refused in the rows that count."""
         if self.levels is None and values.dtype.kind in "biuf":
@@ -150,6 +165,18 @@ def _sample_axes(source: Source) -> Iterator[tuple[Axis, int]]:
     for each in layout.sample_coordinates:
         if len(each.axes) == 1:
             yield Axis(each.name, len(each.values), each.values, each.attrs), strides[each.axes[0]]
+    if len(layout.samples) == 1 and not any(map(times.is_time, layout.samples)):
+        yield from ((axis, 1) for name in _DATE_COLUMNS if (axis := _dates_in_column(source, name)))
+
+
+def _dates_in_column(source: Source, name: str) -> Axis | None:
+    """A table's column of dates, or of text that spells them in ISO 8601."""
+    samples = source.layout.samples[0]
+    with suppress(ValueError):
+        column = samples.labels if samples.name == name else source.companion(name)
+        if column is not None and len(column) == samples.size and column[0:1].dtype.kind in "MUOT":
+            return Axis(name, samples.size, np.asarray(column[0 : samples.size]).astype("M8[us]"))
+    return None
 
 
 def time_axis(source: Source) -> tuple[Axis, int] | None:
@@ -171,7 +198,10 @@ def clock_of(source: Source) -> str:
 
 
 def _counts_time(axis: Axis) -> bool:
-    return axis.name.lower() in _TIME_NAMES and axis.labels is not None and axis.labels[0:1].dtype.kind in "iuf"
+    if axis.labels is None:
+        return False
+    kind = axis.labels[0:1].dtype.kind
+    return kind == "m" or (kind in "iuf" and axis.name.lower() in _TIME_NAMES)
 
 
 def _trend(source: Source, clock: str) -> Vector:
@@ -183,7 +213,9 @@ def _trend(source: Source, clock: str) -> Vector:
         if clock == "years" and times.is_time(axis):
             return _AlongRows(n, stride, times.days(axis) / year_length(axis))
         if clock == "coordinate" and _counts_time(axis) and axis.labels is not None:
-            return _AlongRows(n, stride, np.asarray(axis.labels[0 : axis.size], np.float64))
+            counts = axis.labels[0 : axis.size]
+            counts = counts / np.timedelta64(1, "D") if counts.dtype.kind == "m" else counts.astype(np.float64)
+            return _AlongRows(n, stride, counts)
     raise _no_times(source, "detrend")
 
 
@@ -196,7 +228,7 @@ def groups_of(source: Source, grouping: str) -> Vector:
 
 
 def _dates(axis: Axis) -> Sequence[Any]:
-    dates: list[Any] = times.dates(axis).tolist()
+    dates: list[Any] = times.dates(times.in_own_zone(axis)).tolist()
     if None in dates:
         raise InputError(f"The time at position {dates.index(None)} of {axis.name} is missing. Leave that sample out.")
     return dates
@@ -211,6 +243,12 @@ def _group(date: Any, grouping: str) -> int:
 
 
 def _no_times(source: Source, option: str) -> InputError:
+    for axis, _ in _sample_axes(source):
+        if role_of(axis) == "time" and (units := axis.attrs.get("units")):
+            return InputError(
+                f"{named(option)} needs each sample's date, but the units of {axis.name!r} in {source.name}, "
+                f"{str(units)!r}, give none in its calendar. Write the times as days or hours since a date."
+            )
     return InputError(
         f"{named(option)} needs each sample's time, but {source.name} has no times along its samples "
         f"({listed(axis.name for axis in source.layout.samples)}). "

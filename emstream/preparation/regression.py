@@ -17,6 +17,7 @@ from emstream.preparation.regression_sums import RegressionSums, RegressionSurve
 from emstream.sources.source import Source
 from emstream.text import counted
 
+_MOST_LEVERAGE = 0.75  # beyond it, what is subtracted is nearly as uncertain as the anomaly itself
 _CACHED_CELLS = 2**15  # subtracted at a time, so that the terms stay in the processor's cache
 
 
@@ -91,7 +92,17 @@ class Regression(Step):
         return 8 * p * (self._n_groups + self._width)
 
     def learnt(self, sums: RegressionSums, so_far: Preparation, data: Lesson) -> Preparation:
-        levels, slopes = solve(sums, self._n_groups)
+        levels, slopes, leverage = solve(sums, self._n_groups)
+        assert self.design is not None
+        for remark in filter(None, (each.remark(values) for each, values in self.design.covariates)):
+            so_far = so_far.saying(remark)
+        usual = leverage[leverage > 0].min(initial=np.inf)
+        if len(doubtful := data.columns[leverage > max(_MOST_LEVERAGE, 2 * usual)]):
+            so_far = so_far.saying(
+                f"The means and trends of {counted(len(doubtful), 'feature')} rest on very few values, as in column "
+                f"{data.features.describe(int(doubtful[0]))}. Their gaps may be filled far worse than is stated. "
+                f"{named('min_observed')} sets such features aside."
+            )
         if guessed := _complete_levels(levels):
             so_far = so_far.saying(
                 f"{counted(guessed, 'feature')} had no value in some {self.grouping}. The mean there is estimated from "

@@ -5,7 +5,7 @@ Waugh 1933), so 366 days of the year cost no 366 x 366 system.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from emstream.preparation.design import Design
 
 _DETERMINED = 1e-10  # a combination of covariates that varies less than this within the groups gets no slope
 _SOLVE_CELLS = 2**19
+_COVARIATE_VARIANCE = 1 / 3  # as if spread evenly over its range, -1 to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,23 +118,32 @@ def _run_or_list(rows: Array) -> slice | Array:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
-def solve(sums: RegressionSums, n_groups: int) -> tuple[Array, Array]:
-    """(groups, p) levels, NaN where a feature was never observed in a group, and (c, p) slopes."""
+class Coefficients(NamedTuple):
+    levels: Array  # (groups, p), NaN where a feature was never observed in a group
+    slopes: Array  # (c, p)
+    leverage: Array  # (p,) the variance of the fitted value in a typical row, as a share of the residuals'
+
+
+def solve(sums: RegressionSums, n_groups: int) -> Coefficients:
+    """Each feature's least squares."""
     c, p = sums.cross.shape
-    levels, slopes = np.empty((n_groups, p)), np.empty((c, p))
+    levels, slopes, leverage = np.empty((n_groups, p)), np.empty((c, p)), np.empty(p)
     for span in split(slice(0, p), max(_SOLVE_CELLS // ((n_groups + c) * (1 + c)), 1)):
         design, products = _design_of(sums, n_groups, span)
         totals = np.zeros((n_groups, span.stop - span.start))
         totals[list(sums.values.groups)] = [each[span] for each in sums.values.sums]
         counts, covariates = design[:, 0], design[:, 1:]
         means = divide(covariates, counts[:, None])  # (groups, c, features)
+        leverage[span] = divide(divide(1.0, counts).sum(axis=0), (counts > 0).sum(axis=0))
         if c:
             within = products - np.einsum("gif,gjf->fij", means, covariates)
             cross = sums.cross[:, span] - (means * totals[:, None]).sum(axis=0)
-            slopes[:, span] = _shortest_solution(within, cross, _DETERMINED * counts.sum(axis=0))
+            inverses = _pseudo_inverses(within, _DETERMINED * counts.sum(axis=0))
+            slopes[:, span] = (inverses @ cross.T[..., None])[..., 0].T
+            leverage[span] += _COVARIATE_VARIANCE * inverses.trace(axis1=1, axis2=2)
         fitted = divide(totals, counts) - (means * slopes[:, span]).sum(axis=1)
         levels[:, span] = np.where(counts > 0, fitted, np.nan)
-    return levels, slopes
+    return Coefficients(levels, slopes, leverage)
 
 
 def _design_of(sums: RegressionSums, n_groups: int, span: slice) -> tuple[Array, Array]:
@@ -149,10 +159,9 @@ def _design_of(sums: RegressionSums, n_groups: int, span: slice) -> tuple[Array,
     return design, products
 
 
-def _shortest_solution(matrices: Array, columns: Array, negligible: Array) -> Array:
-    """Solves each feature's system, leaving out the directions whose eigenvalue is negligible."""
+def _pseudo_inverses(matrices: Array, negligible: Array) -> Array:
+    """Of each feature's matrix, leaving out the directions whose eigenvalue is negligible."""
     values, vectors = np.linalg.eigh(matrices)
-    inverse = divide(1.0, np.where(values > negligible[:, None], values, 0.0))
-    pseudo_inverses = (vectors * inverse[:, None]) @ vectors.swapaxes(1, 2)
-    solution: Array = (pseudo_inverses @ columns.T[..., None])[..., 0].T
-    return solution
+    reciprocals = divide(1.0, np.where(values > negligible[:, None], values, 0.0))
+    inverses: Array = (vectors * reciprocals[:, None]) @ vectors.swapaxes(1, 2)
+    return inverses

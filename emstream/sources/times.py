@@ -36,6 +36,7 @@ __all__ = [
     "from_dates",
     "in_cf_units",
     "in_common_units",
+    "in_own_zone",
     "in_units_of",
     "is_time",
     "with_bounds_in_cf_units",
@@ -76,6 +77,21 @@ def dates(axis: Axis, span: slice = slice(None)) -> Array:
         warnings.simplefilter("ignore", cftime.CFWarning)
         found = cftime.num2date(microseconds, "microseconds since 1970-01-01", calendar)
     return np.where(moments.known, found, np.array(None))
+
+
+def in_own_zone(axis: Axis) -> Axis:
+    """The time axis as the clocks of its time zone show it, if it has one. Months and hours are those of that zone."""
+    if TIME_ZONE not in axis.attrs or (typed := as_datetime64(axis)) is None:
+        return axis
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    moments = pa.array(_labels(typed)[:].astype("M8[us]"))
+    try:
+        shown = pc.local_timestamp(moments.cast(pa.timestamp("us", str(axis.attrs[TIME_ZONE]))))
+    except pa.ArrowInvalid:  # a zone that is not known
+        return axis
+    return Axis(axis.name, axis.size, shown.to_numpy(zero_copy_only=False))
 
 
 def days(axis: Axis, span: slice = slice(None)) -> Array:

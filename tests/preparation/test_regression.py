@@ -162,3 +162,46 @@ def test_the_logarithm_is_put_back_and_names_a_bad_cell():
         PCA(2, log=True).fit(rows)
     masked = PCA(2, log=True, feature_mask=np.arange(28) != 4).fit(rows)
     assert np.isfinite(masked.transform(rows)).all()
+
+
+def test_months_are_those_of_the_indexs_time_zone():
+    times = pd.date_range("2020", periods=72, freq="5D", tz="Asia/Tokyo")
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(72, 4)), times)
+    anomalies = frame - frame.groupby(times.month).transform("mean")
+    found = PCA(4, anomalies="month").fit(frame).explained_variance_
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(anomalies.cov())[::-1])
+    assert emstream.open_array(frame, sel={"time": "2020-01"}).shape == frame.loc["2020-01"].shape
+
+
+def test_times_that_give_no_date_are_named():
+    time = ("time", np.arange(24), {"units": "months since 1990-01-01"})
+    with pytest.raises(InputError, match="months since 1990-01-01"):
+        PCA(1, anomalies="month").fit(xr.DataArray(np.eye(24), {"time": time}, ("time", "x")))
+
+
+def test_a_trend_from_a_short_record_gets_a_notice():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(72, 5)), pd.date_range("2000", periods=72, freq="MS"))
+    for observed, is_doubtful in ((60, False), (14, True)):
+        frame.iloc[observed:, 3] = np.nan
+        notices = PCA(1, anomalies="month", detrend=True).fit(frame).notices_
+        assert any("rest on very few values" in notice for notice in notices) == is_doubtful
+
+
+def test_uneven_times_count_however_a_table_holds_them(tmp_path):
+    rng = np.random.default_rng(0)
+    months = np.sort(rng.choice(200, 40, replace=False)).astype("M8[M]")
+    dates, frame = pd.DatetimeIndex(months), pd.DataFrame(rng.normal(size=(40, 3)), columns=list("abc"))
+    frame.assign(time=months.astype(str)).to_csv(tmp_path / "last.csv", index=False)
+    frame.set_axis(pd.Index(months.astype(str), name="time")).to_csv(tmp_path / "first.csv")
+    expected = PCA(2, detrend=True).fit(frame.set_axis(dates)).explained_variance_
+    for data in (frame.assign(time=dates), frame.set_axis(dates - dates[0]), *tmp_path.iterdir()):
+        np.testing.assert_allclose(PCA(2, detrend=True).fit(data).explained_variance_, expected)
+    assert any("row number" in notice for notice in PCA(2, detrend=True).fit(frame).notices_)
+
+
+def test_numbered_batches_are_categories_if_they_say_so():
+    rows, batch = np.random.default_rng(0).normal(size=(30, 3)), np.arange(30) % 3
+    expected = PCA(2, regress_out=batch.astype(str)).fit(rows).explained_variance_
+    for given in (pd.Series(batch, dtype="category"), pd.Categorical(batch)):
+        np.testing.assert_allclose(PCA(2, regress_out=given).fit(rows).explained_variance_, expected)
+    assert any("as a number" in notice for notice in PCA(2, regress_out=batch).fit(rows).notices_)

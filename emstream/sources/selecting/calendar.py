@@ -8,7 +8,7 @@ import numpy as np
 from emstream.arrays import Array
 from emstream.sources.layout import Axis
 from emstream.sources.selecting.specs import BadSpec, Range, items_of, whole_number
-from emstream.sources.times import dates
+from emstream.sources.times import dates, in_own_zone
 from emstream.text import listed
 
 _DATE = re.compile(
@@ -27,7 +27,7 @@ class Calendar:
     """An axis's dates as numbers that sort as the dates do. A bound then needs to be no real date of the calendar."""
 
     def __init__(self, axis: Axis) -> None:
-        self._axis = axis
+        self._axis = axis = in_own_zone(axis)
         *fields, known = _attributes(axis, _FIELDS)
         self._keys = _key(fields)
         self._known = known.astype(bool)
@@ -55,7 +55,7 @@ class Calendar:
 
 def by_component(axis: Axis, component: str, spec: Any) -> Array:
     """The times whose month, hour or the like is among those given. A range such as 11:2 wraps around."""
-    values, known = _attributes(axis, ["month" if component == "season" else _ATTRIBUTES[component]])
+    values, known = _attributes(in_own_zone(axis), ["month" if component == "season" else _ATTRIBUTES[component]])
     if component == "season":
         values = values % 12 // 3
     kept = np.zeros(axis.size, bool)

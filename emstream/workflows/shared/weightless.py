@@ -48,7 +48,7 @@ def with_weightless_features(model: Model, driver: Driver) -> Model:
     request = _pass_for(model, dataset, columns, units, driver)
     run = Driver(dataset, driver.executor, driver.listener).finish(Run(Surveying(())), side_by_side([request]))
     slopes = np.full((model.n_components, model.n_features), np.nan)
-    slopes[:, columns] = solve(run.state.sums[0].parts[0], n_groups=1)[1] * units[:, None]
+    slopes[:, columns] = solve(run.state.sums[0].parts[0], n_groups=1).slopes * units[:, None]
     report = replace(model.report, passes=model.report.passes + 1)
     return replace(model, weightless_regression=slopes, report=report)
 
