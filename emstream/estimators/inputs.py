@@ -15,6 +15,7 @@ from emstream.sources.layout import Layout
 from emstream.sources.libraries import is_instance
 from emstream.sources.opening import open_source
 from emstream.sources.source import IN_MEMORY, Source
+from emstream.sources.vector_columns import as_table
 from emstream.workflows.shared.context import Context
 from emstream.workflows.shared.reading import opened
 
@@ -82,7 +83,7 @@ def open_blocks(blocks: Iterator[Any], context: Context) -> Iterator[Any]:
 
 
 def _open_object(data: Any, context: Context, model: Model | None) -> Source:
-    _require_rows(data)
+    _require_rows(data := as_table(data))
     data, read = (data, context.read) if model is None else _arranged_like(model, data, context.read)
     source = open_source(data, read, context.resources.memory_bytes)
     _require_rows(source.layout)
@@ -114,6 +115,9 @@ def _arranged_like(model: Model, data: Any, read: ReadOptions) -> tuple[Any, Rea
     if is_xarray(data) and not (selects(model) or model.features.variables):
         names = [axis.name for axis in model.features.axes]
         dimensions = [axis.name for axis in open_source(data, read).layout.axes]
+        if len(names) > 1 and set(names) == set(dimensions):  # one map
+            dimensions.append("time" if "time" in data.coords else "sample")
+            data = data.expand_dims(dimensions[-1])
         if set(names) < set(dimensions):
             if [name for name in dimensions if name in names] != names:
                 data = data.transpose(..., *names)

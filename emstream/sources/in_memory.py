@@ -17,16 +17,20 @@ from emstream.sources.objects.checks import require_numbers
 from emstream.sources.read_costs import UNCOMPRESSED
 from emstream.sources.source import Source
 from emstream.sources.stores.handles import open_hdf5_dataset, open_netcdf4, open_zarr_array
+from emstream.sources.vector_columns import as_table
 
 __all__ = ["is_instance", "open_object"]
 
 
 def open_object(data: Any, options: ReadOptions) -> Source:
     """A nested list, or an array or table of any library that is known here. It is never changed."""
+    data = as_table(data)
     if is_instance(data, "xarray", "Dataset", "DataArray"):
         from emstream.sources.objects.labelled import open_labelled
 
         return open_labelled(data, options)
+    if is_instance(data, "xarray", "DataTree"):
+        raise InputError("A DataTree may hold many arrays. Give one of its variables, such as tree['group/name'].")
     if is_instance(data, "anndata", "AnnData"):
         from emstream.sources.objects.annotated import AnnDataSource
 

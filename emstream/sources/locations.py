@@ -93,5 +93,6 @@ def suggestion(path: str) -> str:
         return f"The folder {folder or os.curdir} cannot be listed; check its permissions."
     except (OSError, ValueError):
         names = {}
-    near = difflib.get_close_matches(name.casefold(), names, 1)
+    fileset = f"{name.casefold()}.bed"  # PLINK's users give a prefix
+    near = [fileset] if fileset in names else difflib.get_close_matches(name.casefold(), names, 1)
     return f"Did you mean {os.path.join(folder, names[near[0]])}?" if near else "Check the path."

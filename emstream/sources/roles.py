@@ -24,6 +24,7 @@ _NAMES: dict[Role, re.Pattern[str]] = {
     "member": re.compile(r"reali[sz]ation|(ensemble_)?member(_id)?|number|ens(emble)?|run|sample", re.IGNORECASE),
     "space": re.compile(r"[xyzij]|[rn](lat|lon|x|y)|depth|p?lev(el)?|height|south_north|west_east", re.IGNORECASE),
 }
+_VERTICAL = re.compile(r"depth|height|p?lev(el)?|pressure(_level)?|isobaric\w*", re.IGNORECASE)
 
 
 class Described(Protocol):
@@ -51,6 +52,11 @@ def role_of(item: Described) -> Role | None:
 
 def role_by_name(name: str) -> Role | None:
     return next((role for role, pattern in _NAMES.items() if pattern.fullmatch(name)), None)
+
+
+def is_vertical(item: Described) -> bool:
+    """Whether it is a depth, a height or a level of pressure."""
+    return str(item.attrs.get("axis")) == "Z" or "positive" in item.attrs or bool(_VERTICAL.fullmatch(item.name))
 
 
 def is_circular(item: Described) -> bool:

@@ -32,9 +32,8 @@ def samples_difference(found: Layout, expected: Layout) -> str | None:
     return None
 
 
-def within_the_same_periods(found: Layout, expected: Layout) -> str | None:
-    """The period of which both have one time each, in the same order: monthly means are stamped on any day."""
-    axes = (*found.samples, *expected.samples)
+def within_the_same_periods(*axes: Axis) -> str | None:
+    """The period of which two axes have one time each, in the same order: monthly means are stamped on any day."""
     if len(axes) != 2 or axes[0].size != axes[1].size or not 1 < axes[0].size < _MOST_PERIODS:
         return None
     if not all(map(is_time, axes)):

@@ -132,7 +132,7 @@ class SideBySide(Source):
         difference = samples_difference(part.layout, first.layout)
         if difference is None:
             return
-        if period := within_the_same_periods(part.layout, first.layout):
+        if period := within_the_same_periods(*part.layout.samples, *first.layout.samples):
             notice = f"The times of {part.name} and {first.name} differ within each {period}; took them to be the same."
             self.notices = (*self.notices, notice)
             return

@@ -29,6 +29,7 @@ class _Part:
     leading: Axis  # its first sample axis
     coordinates: dict[str, Annotation]  # along that axis, and its scalars, each repeated along it
     n_samples: int
+    period: tuple[float, float] | None  # its first and last day, if its samples are times
 
 
 class LayoutJoiner:
@@ -87,7 +88,7 @@ class LayoutJoiner:
         for each in layout.sample_coordinates:
             if each.axes[0] == leading.name:
                 coordinates[each.name] = replace(each, values=self._open_parts.vector(index, each.values))
-        return _Part(source.name, layout.name, leading, coordinates, layout.n_samples)
+        return _Part(source.name, layout.name, leading, coordinates, layout.n_samples, _period(layout.samples[0]))
 
     def _sample_coordinates(self, leading: Axis) -> Iterator[Annotation]:
         yield from (each for each in self._first.sample_coordinates if leading.name not in each.axes)
@@ -115,6 +116,10 @@ class LayoutJoiner:
                 f"{named('join', 'features')} puts variables side by side."
             )
             self.notices.setdefault("variables", notice)
+        before = self._parts[-1]
+        if part.period and before.period and part.period[0] <= before.period[1] and before.period[0] <= part.period[1]:
+            notice = f"The times of {before.name} and {part.name} overlap. The samples of both count."
+            self.notices.setdefault("times", notice)
         if len(self._parts) == 1 and _same_places(part.leading, first.leading):
             self.notices["places"] = (
                 f"The samples lie along {part.leading.name!r}, which has the same values in {first.name} "
@@ -205,6 +210,13 @@ def _joined_annotation(parts: list[Annotation], in_units_of: Axis | None = None)
 
 def _units(axis: Axis) -> dict[str, object]:
     return {key: axis.attrs[key] for key in ("units", "calendar") if key in axis.attrs}
+
+
+def _period(axis: Axis) -> tuple[float, float] | None:
+    if not is_time(axis):
+        return None
+    first, last = (float(days(axis, slice(end, end + 1))[0]) for end in (0, axis.size - 1))
+    return min(first, last), max(first, last)
 
 
 def _along(leading: Axis, scalar: Coordinate) -> Annotation:

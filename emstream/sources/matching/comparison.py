@@ -8,7 +8,7 @@ import numpy as np
 from emstream.sources.layout import Axis, Coordinate, Features, Variable
 from emstream.sources.matching.labels import as_axis, axis_difference
 from emstream.sources.matching.units import units_differ
-from emstream.sources.roles import counterpart, role_of
+from emstream.sources.roles import counterpart, is_vertical, role_of
 from emstream.text import counted, listed
 
 # Scalar coordinates that say when or how the samples were made, and not what was measured.
@@ -143,7 +143,9 @@ def _same_point(point: Axis, among: list[Axis]) -> Axis | None:
     if (place := counterpart(point.name, role_of(point), among)) is not None:
         return among[place]
     standard_name = str(point.attrs.get("standard_name", ""))
-    return next((other for other in among if standard_name and other.attrs.get("standard_name") == standard_name), None)
+    alike = [other for other in among if standard_name and other.attrs.get("standard_name") == standard_name]
+    levels = [other for other in among if is_vertical(point) and is_vertical(other)]
+    return next(iter(alike), levels[0] if len(levels) == 1 else None)
 
 
 def _grid_difference(found: Features, expected: Features) -> str | None:

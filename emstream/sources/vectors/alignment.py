@@ -9,6 +9,7 @@ import numpy as np
 
 from emstream.arrays import Array, Vector
 from emstream.errors import InputError
+from emstream.sources.joined.same_samples import samples_difference, within_the_same_periods
 from emstream.sources.layout import Axis, Labelled, Layout, Origin, Positions, blocks
 from emstream.sources.matching.by_name import numbered_alike
 from emstream.sources.matching.comparison import describes_samples, paired_axes
@@ -194,9 +195,20 @@ def _sample_order(own: Axis, wanted: Axis, called: str) -> Positions | None:
         return places
     if own.size != wanted.size:
         return None
-    if own.labels is not None and wanted.labels is not None:
+    if is_time(own) and is_time(wanted):
+        _refuse_other_times(own, wanted, called)
+    elif own.labels is not None and wanted.labels is not None:
         _refuse_shuffled(own.labels, wanted.labels, called)
     return range(own.size)
+
+
+def _refuse_other_times(own: Axis, wanted: Axis, called: str) -> None:
+    difference = samples_difference(Layout((own,), (0,)), Layout((wanted,), (0,)))
+    if difference and not within_the_same_periods(own, wanted):
+        raise InputError(
+            f"{called} is not at the data's times: {difference}. "
+            "Give values for those times, or a plain array to use as it stands."
+        )
 
 
 def _refuse_shuffled(found: Vector, expected: Vector, called: str) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 
 from emstream.arrays import Vector
 from emstream.errors import InputError
-from emstream.options import ReadOptions
+from emstream.options import ReadOptions, named
 from emstream.sources.joined.side_by_side import OfEachVariable, SideBySide
 from emstream.sources.layout import Axis, Labelled, Layout, blocks
 from emstream.sources.libraries import is_instance
 from emstream.sources.locations import rereadable, suggestion
+from emstream.sources.objects.label_values import labelled_axis
 from emstream.sources.objects.values import Flattened, plain_values
 from emstream.sources.positions import Followed
 from emstream.sources.remote import is_url, redact
@@ -31,11 +32,13 @@ def open_vector(
     They are numbers, unless they are class labels or may be `categories`.
     """
     of_features, are_labels = "feature" in what, "label" in what
+    if categories and is_instance(getattr(spec, "dtype", None), "pandas", "CategoricalDtype"):
+        spec = _as_names(spec)
     is_stored = isinstance(spec, str | os.PathLike)
     if isinstance(spec, str | os.PathLike):
         vector, called = _stored(spec, beside, length, what, options), f"{what} {redact(os.fspath(spec))}"
     else:
-        vector, called = _given(spec, of_features, what), what
+        vector, called = _given(spec, not (are_labels or what == named("sample_weight")), what), what
     if of_features:
         vector = _of_features(vector, beside, called)
     else:
@@ -47,6 +50,11 @@ def open_vector(
     if are_labels and kind == "f" and is_stored and all(map(all_whole, blocks(vector))):
         return Integers(vector)  # a table holds every number as a float
     return vector if kind in "biuf" or are_labels or categories else Numbers.checked(vector, called)
+
+
+def _as_names(categorical: Any) -> Any:
+    """Numbered categories are categories all the same."""
+    return getattr(categorical, "cat", categorical).rename_categories(str)
 
 
 def _of_features(vector: Vector, beside: Source, called: str) -> Vector:
@@ -87,8 +95,8 @@ def _may_be_one_hot(vector: Vector, rows: int) -> bool:
     return len(vector) > rows and len(vector) % rows == 0 and shape[:1] in ([], [rows])
 
 
-def _given(values: Any, of_features: bool, what: str) -> Vector:
-    """Values in memory. Those of samples go by position, as in scikit-learn, within dimensions that go by name."""
+def _given(values: Any, by_label: bool, what: str) -> Vector:
+    """Values in memory. Dimensions go by name; scikit-learn's `y` and `sample_weight` go by position within them."""
     try:
         array = plain_values(values)
     except ValueError as error:
@@ -97,20 +105,14 @@ def _given(values: Any, of_features: bool, what: str) -> Vector:
         raise InputError(f"{what} is {values!r}, but must be an array, a file, or a name in the data's store.")
     vector = array if array.ndim == 1 else Flattened(array)
     if is_instance(values, "xarray", "DataArray"):
-        indexes = values.indexes if of_features else {}
+        indexes = values.indexes if by_label else {}
         axes = (
-            Axis(str(name), size, plain_values(indexes[name]), dict(values[name].attrs))
-            if name in indexes
-            else Axis(str(name), size)
+            labelled_axis(str(name), indexes[name], values[name].attrs) if name in indexes else Axis(str(name), size)
             for name, size in values.sizes.items()
         )
         return Labelled(vector, tuple(axes))
-    if (
-        of_features
-        and is_instance(values, "pandas", "Series")
-        and not is_instance(values.index, "pandas", "RangeIndex")
-    ):
-        return Labelled(vector, (Axis("", len(values), plain_values(values.index)),))
+    if by_label and is_instance(values, "pandas", "Series") and not is_instance(values.index, "pandas", "RangeIndex"):
+        return Labelled(vector, (labelled_axis("", values.index),))
     return vector
 
 

@@ -10,10 +10,12 @@ from emstream.errors import InputError
 from emstream.models.model import Model
 from emstream.options import OPTIONS, ReadOptions, named
 from emstream.sources.joined.one_sample import scalar_time
+from emstream.sources.layout import Layout
 from emstream.sources.matching import match_columns, other_variable
 from emstream.sources.opening import open_source
 from emstream.sources.selecting.selector import NothingSelected
 from emstream.sources.source import Source
+from emstream.sources.times import is_time
 from emstream.text import listed
 from emstream.workflows.shared.context import Context
 
@@ -56,8 +58,8 @@ def open_like(data: object, context: Context, model: Model) -> Source:
         except InputError as error:
             same_width = source.shape[1] == model.n_features
             failures.append((_Progress.SAME_WIDTH if same_width else _Progress.OTHER_WIDTH, error))
-            if _may_be_one_map(data, source, way.options):
-                ways.append(way._replace(options=replace(way.options, join="files")))
+            if _are_files(data) and (options := _with_times_as_samples(source.layout, way.options)):
+                ways.append(way._replace(options=options))
             source.close()
             continue
         _say_how(data, source, way, context, model)
@@ -108,9 +110,14 @@ def _repeating(saved: Mapping[str, Any], names: tuple[str, ...], given: ReadOpti
     return replace(given, **usable) if usable else given
 
 
-def _may_be_one_map(data: object, source: Source, options: ReadOptions) -> bool:
-    is_free = options.join is None and options.sample_axes is None and not options.transpose
-    return _are_files(data) and is_free and scalar_time(source.layout) is not None
+def _with_times_as_samples(layout: Layout, options: ReadOptions) -> ReadOptions | None:
+    """For a file of one map, or one whose times are not its first axis."""
+    if options.join is not None or options.sample_axes is not None or options.transpose:
+        return None
+    if scalar_time(layout) is not None:
+        return replace(options, join="files")
+    times = [axis.name for axis in layout.features.axes if is_time(axis)]
+    return replace(options, sample_axes=times) if len(times) == 1 else None
 
 
 def _say_how(data: object, source: Source, way: _Way, context: Context, model: Model) -> None:

@@ -7,9 +7,11 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from bed_reader import open_bed, to_bed
 
+from emstream import PCA
 from emstream.arrays import Scratch
 from emstream.errors import InputError
 from emstream.sources.stores.formats import plink
@@ -175,3 +177,9 @@ def test_public_filesets(more_samples, tmp_path, name):
     found, _ = fitted(path, tmp_path, "--scores", tmp_path / "scores.csv")
     np.testing.assert_allclose(found, plink_eigenvalues(matrix, 2), rtol=1e-4)
     assert pd.read_csv(tmp_path / "scores.csv", dtype=str)["individual"].tolist() == individuals.tolist()
+
+
+def test_calls_in_an_xarray_dataset_are_not_taken_for_a_field():
+    calls = xr.Dataset({"call_genotype": (("variants", "samples", "ploidy"), np.zeros((5, 4, 2), "i1"))})
+    with pytest.raises(InputError, match="path of its VCF-Zarr store"):
+        PCA(1).fit(calls)

@@ -62,6 +62,13 @@ def test_other_variables_at_the_same_times_are_not_stacked_unasked():
     np.testing.assert_allclose(fitted("sst.nc", "skin.nc", "--join", "samples"), eigenvalues(stacked), rtol=1e-6)
 
 
+def test_overlapping_times_get_a_notice():
+    for name, part in {"a.nc": SST[:30], "b.nc": SST[20:], "c.nc": SST[30:]}.items():
+        part.to_netcdf(name)
+    assert "overlap" in call("fit", "a.nc", "b.nc", "-k", 1, "-o", "m.nc").err
+    assert "overlap." not in call("fit", "a.nc", "c.nc", "-k", 1, "-o", "m.nc").err
+
+
 def test_variables_at_other_times_are_refused():
     WIND.assign_coords(time=WIND.time + np.timedelta64(400, "D")).to_netcdf("later.nc")
     assert "'time'" in call("fit", "sst.nc", "later.nc", "--join", "features", "-k", 1, "-o", "m.nc", status=2).err

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emstream import PCA
+from emstream import PCA, load
+from emstream.errors import InputError
 from tests.processes import call
 from tests.sources.fields import eigenvalues, field, flat, from_greenwich
 
@@ -13,12 +14,14 @@ REORDERED = {
     "north to south": SST[:, ::-1],
     "from -180": from_greenwich(SST),
     "transposed": SST.transpose("time", "lon", "lat"),
+    "times last": SST.transpose("lat", "lon", "time"),
     "other names": SST.rename(lat="latitude", lon="longitude")[:, ::-1],
     "units spelt otherwise": SST.assign_attrs(units="kelvin"),
 }
 DIFFERENT = {
     "units": SST.assign_attrs(units="degC"),
     "depth": SST.assign_coords(depth=50.0),
+    "lev": SST.assign_coords(depth=50.0).rename(depth="lev"),
     "lat": SST.assign_coords(lat=SST.lat.copy(data=SST.lat + 1)),
 }
 
@@ -62,3 +65,21 @@ def test_weights_broadcast_by_name_and_may_be_nan_over_land():
     for weights in (band, band[::-1], area, area.T, from_greenwich(area)):
         found = PCA(3, feature_weight=weights, tol=1e-8).fit(data).explained_variance_
         np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_one_map_is_one_sample(model):
+    found = load(model).transform(SST[3].T)
+    np.testing.assert_allclose(found, xr.load_dataset("own.nc").scores[3:4], atol=1e-9)
+
+
+def test_a_covariate_must_be_at_the_datas_times():
+    index = SST[:, 0, 0].drop_vars(["lat", "lon", "depth"])
+    expected = PCA(2, regress_out=index.values).fit(SST).explained_variance_
+    for same in (index[::-1], index.assign_coords(time=index.time + np.timedelta64(14, "D"))):
+        np.testing.assert_allclose(PCA(2, regress_out=same).fit(SST).explained_variance_, expected)
+    with pytest.raises(InputError, match="not at the data's times"):
+        PCA(2, regress_out=index.assign_coords(time=index.time + np.timedelta64(3650, "D"))).fit(SST)
+
+
+def test_times_among_the_features_get_a_hint():
+    assert any("sample_axes" in notice for notice in PCA(1).fit(REORDERED["times last"]).notices_)

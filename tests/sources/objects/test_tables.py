@@ -128,3 +128,9 @@ def test_an_anndata_object_is_its_x_with_its_tables(tmp_path, kind, backed):
     np.testing.assert_allclose(PCA(2, feature_mask="keep").fit(data).explained_variance_, expected, rtol=1e-5)
     if backed:
         data.file.close()
+
+
+def test_a_series_of_vectors_is_a_matrix_to_an_estimator():
+    rows = np.random.default_rng(0).normal(size=(20, 4))
+    for series in (pd.Series(list(rows)), pl.Series(rows)):
+        np.testing.assert_allclose(np.asarray(PCA(2).fit_transform(series)), PCA(2).fit_transform(rows))
