@@ -41,10 +41,8 @@ class Invocation:
             self.context.say(f"The model in {path} did not converge: its residual is {model.report.residual:.2g}.")
         from emstream.preparation.sequence import for_other_data
 
-        preparation = for_other_data(
-            model.preprocessing, self.given.get("missing_value"), self.given.get("regress_out")
-        )
-        return dataclasses.replace(model, preprocessing=preparation)
+        preparation = for_other_data(model.preparation, self.given.get("missing_value"), self.given.get("regress_out"))
+        return dataclasses.replace(model, preparation=preparation)
 
     def finish(self, result: Mapping[str, Any], text: str) -> None:
         """Prints the result, as JSON or as text."""

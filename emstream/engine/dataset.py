@@ -62,7 +62,7 @@ class Dataset:
     """What passes read. Its tiles are prepared, and hold the columns that the preparation keeps."""
 
     source: Source
-    preprocessing: Preparation = field(default_factory=Preparation)
+    preparation: Preparation = field(default_factory=Preparation)
     weights: Vector | None = None
     labels: Vector | None = None
     forbid_gaps: bool = False
@@ -76,7 +76,7 @@ class Dataset:
     @cached_property
     def kept(self) -> Array | None:
         """The source's columns that tiles hold; None for all."""
-        mask = self.preprocessing.feature_mask
+        mask = self.preparation.feature_mask
         return None if mask is None or self.full_width else np.flatnonzero(mask)
 
     @cached_property
@@ -91,17 +91,17 @@ class Dataset:
     @property
     def sparse(self) -> bool:
         """Whether tiles are sparse."""
-        return self.source.storage.sparse and not self.preprocessing.densifies
+        return self.source.storage.sparse and not self.preparation.densifies
 
     @property
     def as_stored(self) -> bool:
         """Whether tiles are the source's cells, unchanged and unchecked."""
-        return not self.preprocessing.steps and self.kept is None and not self.forbid_gaps
+        return not self.preparation.steps and self.kept is None and not self.forbid_gaps
 
     @property
     def by_columns(self) -> bool:
         """Whether `read_columns` can be used."""
-        return not self.preprocessing.needs_whole_rows
+        return not self.preparation.needs_whole_rows
 
     @property
     def row_bytes(self) -> int:
@@ -117,10 +117,10 @@ class Dataset:
         stored = self.source.read_bytes(rows, self.source.shape[1])
         read = stored // 8 if self.source.storage.sparse else rows * self.source.shape[1]
         cells = read if self.sparse else rows * self.shape[1]
-        marked = 9 * read * any(step.marks_gaps for step in self.preprocessing.steps)
-        item = self._precision.itemsize if self.preprocessing.steps else self.source.dtype.itemsize
+        marked = 9 * read * any(step.marks_gaps for step in self.preparation.steps)
+        item = self._precision.itemsize if self.preparation.steps else self.source.dtype.itemsize
         copies = sum(each is not None for each in (self.kept, self.weights, self.labels))
-        copies += bool(self._steps) + self.preprocessing.densifies * self.source.storage.sparse
+        copies += bool(self._steps) + self.preparation.densifies * self.source.storage.sparse
         return stored + marked + cells * (copies * item + 2 * bool(self._steps) + self.forbid_gaps)
 
     def read_rows(self, rows: slice, scratch: Scratch) -> Tile:
@@ -128,7 +128,7 @@ class Dataset:
         numbers, weights = np.arange(rows.start, rows.stop), self.weights_of(rows)
         stored = values = self.cache.read(self.source, rows, scratch)
         if not self.as_stored:
-            used = self.preprocessing.feature_mask if self.full_width else None
+            used = self.preparation.feature_mask if self.full_width else None
             place = self._marked(Place(numbers, stored, self.source, self.columns, used, weights), scratch)
             stored, chosen = place.whole, Tile(place.whole).columns(self.kept, scratch, "kept").values
             values = self._prepared(chosen, self._steps, place, scratch)
@@ -152,7 +152,7 @@ class Dataset:
 
     def prepare_cells(self, values: Array, columns: slice) -> Array | None:
         """What any values in some of the kept columns become; None if that depends on their rows."""
-        if self.preprocessing.needs_whole_rows or self.preprocessing.needs_samples:
+        if self.preparation.needs_whole_rows or self.preparation.needs_samples:
             return None
         prepared: Array = self._of_columns(values, self.columns[columns], np.zeros(len(values)), Scratch())
         return prepared
@@ -160,29 +160,29 @@ class Dataset:
     @cached_property
     def _precision(self) -> np.dtype[Any]:
         """Of prepared cells."""
-        steps = self.preprocessing.steps
+        steps = self.preparation.steps
         exact = any(step.needs_double for step in steps) or math.prod(self.source.shape) <= _EXACT_CELLS
         return np.result_type(self.source.dtype, np.float64 if exact else np.float32)
 
     @cached_property
     def _steps(self) -> tuple[Step, ...]:
         """Those that come after the choice of columns."""
-        steps = (step for step in self.preprocessing.steps if not step.marks_gaps)
+        steps = (step for step in self.preparation.steps if not step.marks_gaps)
         return tuple(step if self.kept is None else step.on(self.kept) for step in steps)
 
     def _marked(self, place: Place, scratch: Scratch) -> Place:
         """With NaN for every gap in the cells that were read."""
-        for step in self.preprocessing.steps:
+        for step in self.preparation.steps:
             if step.marks_gaps:
                 cells = float_copy(place.whole, np.result_type(place.whole.dtype, np.float32), scratch, "marked")
                 place = replace(place, whole=step.apply(cells, place))
         return place
 
     def _of_columns(self, values: Matrix, columns: Array, weights: Array | None, scratch: Scratch) -> Matrix:
-        if not self.preprocessing.steps:
+        if not self.preparation.steps:
             return values
         place = self._marked(Place(np.arange(values.shape[0]), values, self.source, columns, None, weights), scratch)
-        steps = tuple(step.on(columns) for step in self.preprocessing.steps if not step.marks_gaps)
+        steps = tuple(step.on(columns) for step in self.preparation.steps if not step.marks_gaps)
         return self._prepared(place.whole, steps, place, scratch)
 
     def _prepared(self, values: Matrix, steps: tuple[Step, ...], place: Place, scratch: Scratch) -> Matrix:

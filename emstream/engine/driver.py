@@ -154,7 +154,7 @@ def kept_bytes(dataset: Dataset, budget: Budget) -> int:
 
 def sample_footprint(request: OnSample, dataset: Dataset) -> Footprint:
     rows = max(dataset.source.storage.row_chunk, min(4 * MIB // dataset.row_bytes, dataset.shape[0]))
-    learnt = dataset.preprocessing.held_bytes(dataset.source.shape[1])
+    learnt = dataset.preparation.held_bytes(dataset.source.shape[1])
     return request.footprint + Footprint(shared=learnt, worker=dataset.read_bytes(rows))
 
 

@@ -55,7 +55,7 @@ def read_features(dataset: Dataset, features: slice, scratch: Scratch) -> Featur
     stored = None
     if tables is not None:
         stored = source.packed_calls(span, scratch)
-    elif not (dataset.preprocessing.steps or dataset.forbid_gaps):
+    elif not (dataset.preparation.steps or dataset.forbid_gaps):
         stored = source.read_transposed(span, scratch)
     if stored is None:
         tile = dataset.read_columns(features, scratch)

@@ -49,7 +49,7 @@ class Pass:
     def full_footprint(self, dataset: Dataset) -> Footprint:
         slab = self.blocks(dataset).slab
         reading = feature_tiles.read_bytes(dataset, slab) if self.by_columns else dataset.read_bytes(slab)
-        learnt = dataset.preprocessing.held_bytes(dataset.source.shape[1])
+        learnt = dataset.preparation.held_bytes(dataset.source.shape[1])
         return self.footprint + Footprint(shared=learnt, worker=reading)
 
 

@@ -27,14 +27,14 @@ class Fitted:
         if (model := self._state.model if isinstance(self._state, Queue) else self._state) is None:
             message = f"This {type(self).__name__} instance is not fitted yet. Call fit or partial_fit first."
             raise also_scikit_learns(NotFittedError)(message)
-        return self._with_own_covariates(model) if model.preprocessing.needs_samples else model
+        return self._with_own_covariates(model) if model.preparation.needs_samples else model
 
     def _with_own_covariates(self, model: Model) -> Model:
         """A `regress_out` that is set after the fit holds the covariates of the data that comes next."""
         if (given := getattr(self, "regress_out", None)) is None:
             return model
         with python_errors():
-            return replace(model, preprocessing=for_other_data(model.preprocessing, None, given))
+            return replace(model, preparation=for_other_data(model.preparation, None, given))
 
     @property
     def notices_(self) -> tuple[str, ...]:

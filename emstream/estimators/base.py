@@ -275,7 +275,7 @@ class Estimator(Parameters, Fitted):
                 f"n_components has changed from {queue.stream.options.k} to {self.n_components} since the first fit. "
                 "Set it back, or call fit to start again."
             )
-        if queue.stream.model is not None and queue.stream.model.preprocessing.needs_samples:
+        if queue.stream.model is not None and queue.stream.model.preparation.needs_samples:
             self._require_new_covariates()
             queue.stream.model = self._with_own_covariates(queue.stream.model)
         return queue

@@ -327,7 +327,7 @@ class DensityEstimator(Estimator):
 
     def _applied(self, workflow: Workflow, X: Any, destination: Destination, *results: Result) -> Any:
         if isinstance(X, Iterator) and destination.out is None:
-            if self.model_.preprocessing.needs_samples:
+            if self.model_.preparation.needs_samples:
                 raise InputError(
                     "The model needs each row's time or covariates. Give the data whole, not as an iterator."
                 )

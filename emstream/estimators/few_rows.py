@@ -45,7 +45,7 @@ def at_once(workflow: Workflow, X: Any, result: Result) -> Array | None:
 def _are_few_and_plain(X: Any, model: Model) -> bool:
     if type(X) is not np.ndarray or X.ndim != 2 or X.dtype.kind not in "iuf" or X.shape[1] != model.n_features:
         return False
-    if model.preprocessing.steps or selects(model):
+    if model.preparation.steps or selects(model):
         return False
     return 0 < X.size * (model.n_components + 1) <= _MOST_PRODUCTS
 

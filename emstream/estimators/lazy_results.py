@@ -51,7 +51,7 @@ def _bound_steps(workflow: Workflow, given: Input) -> Preparation:
     if workflow.func is apply.decode:
         steps = apply.undone_from_scores(model, given.source, given.context)
     else:
-        steps = model.preprocessing.bound(given.source, given.context.read).steps
+        steps = model.preparation.bound(given.source, given.context.read).steps
     return Preparation(tuple(step for step in steps if step.needs_samples))
 
 

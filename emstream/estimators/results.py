@@ -71,7 +71,7 @@ def _describing(workflow: Workflow, given: Input, result: Result) -> Callable[[A
     if result.name == "std":
         return deviation_attributes
     if workflow.func is apply.reconstruct:
-        preparation = workflow.args[0].preprocessing
+        preparation = workflow.args[0].preparation
         return apply.describing(preparation, apply.put_back(preparation, given.context))
     return dict
 

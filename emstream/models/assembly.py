@@ -21,12 +21,12 @@ def assemble(
     solutions: Sequence[Solution],
     scaling: Scaling,
     options: FitOptions,
-    preprocessing: Preparation,
+    preparation: Preparation,
     features: Features,
     report: FitReport,
 ) -> Model:
     """`scaling` is that of all rows, on the columns that the feature mask keeps."""
-    moments, mask = scaling.moments, preprocessing.feature_mask
+    moments, mask = scaling.moments, preparation.feature_mask
     kept, width = (None, len(moments.count)) if mask is None else (np.flatnonzero(mask), len(mask))
     k = max(solution.axes.shape[1] for solution in solutions)
     parts = [_cluster_arrays(solution, scaling, k, options) for solution in solutions]
@@ -50,13 +50,13 @@ def assemble(
         report=report,
         residuals=None if only is None else only.residuals,
         spare=None if spare is None else widen(spare, kept, width),
-        scale=widen(moments.scale, kept, width, 1.0) if options.standardize else preprocessing.scale,
+        scale=widen(moments.scale, kept, width, 1.0) if options.standardize else preparation.scale,
         center=options.center,
         missing=_method(solutions, options),
         parameter_covariance=None if covariance is None else widen(covariance, kept, width),
         noise=options.noise,
         rotation=options.rotation,
-        preprocessing=preprocessing,
+        preparation=preparation,
     )
 
 

@@ -60,7 +60,7 @@ class Model:
     missing: str = "likelihood"
     noise: str = "shared"
     rotation: str | None = None
-    preprocessing: Preparation = field(default_factory=Preparation)
+    preparation: Preparation = field(default_factory=Preparation)
     provenance: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values: source, options, versions
     parameter_covariance: Array | None = None  # (M, pairs, p) of a Bayesian fit, as `Gaussians.covariance`
     rotation_matrix: Array | None = None  # (M, k, k) what turned the loadings, if they are rotated
@@ -72,8 +72,9 @@ class Model:
         object.__setattr__(self, "kind", ModelKind(self.kind))
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        """Release 0.1.0 pickled the kind's name."""
-        vars(self).update(state, kind=ModelKind(state["kind"]))
+        """Release 0.1.0 pickled the kind's name, and had another word for the preparation."""
+        renamed = {"preparation" if name == "preprocessing" else name: value for name, value in state.items()}
+        vars(self).update(renamed, kind=ModelKind(state["kind"]))
 
     @property
     def n_clusters(self) -> int:
@@ -108,7 +109,7 @@ class Model:
     @property
     def used(self) -> Array:
         """(p,) whether applying the model needs each feature's column."""
-        if self.preprocessing.setting("normalize_total") is not None:
+        if self.preparation.setting("normalize_total") is not None:
             return np.ones(self.n_features, bool)
         used: Array = np.isfinite(self.mean[0])
         return used

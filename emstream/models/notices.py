@@ -16,7 +16,7 @@ _METHODS = {"likelihood": "maximum likelihood", "bayes": "variational Bayes", "l
 
 
 def _kept_columns(model: Model) -> Array:
-    mask = model.preprocessing.feature_mask
+    mask = model.preparation.feature_mask
     return np.arange(model.n_features) if mask is None else np.flatnonzero(mask)
 
 
@@ -68,7 +68,7 @@ def fit_notices(solutions: Sequence[Solution], model: Model, options: FitOptions
 
 def _of_the_data(model: Model) -> Iterator[str]:
     never_seen = model.feature_count == 0
-    if (mask := model.preprocessing.feature_mask) is not None:
+    if (mask := model.preparation.feature_mask) is not None:
         never_seen &= mask
     if (unseen := np.flatnonzero(never_seen)).size:
         yield f"Set aside {counted(len(unseen), 'feature')} with no observed value: {_features(model, unseen)}."

@@ -184,6 +184,6 @@ def unusual_sample(
     shown, samples = variable_named(fitted, variable), as_portrait(fitted, data).unusual
     require_index("unusual sample", index, len(samples))
     title = f"#{index + 1} {drawing.legible(sample_name(samples[index]), 22)}"
-    are_anomalies = fitted.preprocessing.needs_samples
+    are_anomalies = fitted.preparation.needs_samples
     quantity = (shapes.SIGNED if are_anomalies else shapes.VALUES).measured_in(prepared_units(fitted, shown))
     return shapes.draw_variable(axes_or_new(ax), shown, samples[index].values, quantity, title)

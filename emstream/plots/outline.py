@@ -187,9 +187,9 @@ def _of_features(model: Model) -> Section:
     plots: list[Callable[..., Axes]] = [of_features.mean, of_features.standard_deviation, of_features.unexplained]
     plots = plots[: 3 if k else 2]
     words = f"The unexplained share is the part of a feature's variance that the {noun}s leave over." * (k > 0)
-    if steps := [step.description for step in model.preprocessing.steps if step.description]:
+    if steps := [step.description for step in model.preparation.steps if step.description]:
         words = f"These are of the values after the {' and '.join(steps)}. {words}".strip()
-    if model.preprocessing.needs_samples:  # then the mean is zero
+    if model.preparation.needs_samples:  # then the mean is zero
         plots = plots[1:]
     if floored := [facts.feature_name(model.features, column) for column in model.report.heywood[:8]]:
         words += f" It rests on its floor (a Heywood case) for: {facts.shortened('; '.join(floored), 300)}"

@@ -27,4 +27,4 @@ def variable_named(model: Model, name: str | None) -> Variable:
 
 def prepared_units(model: Model, variable: Variable) -> str:
     """Of the fitted values; empty if they are unknown, or a step such as a logarithm lost them."""
-    return str(model.preprocessing.attributes_of(variable.attrs).get("units", ""))
+    return str(model.preparation.attributes_of(variable.attrs).get("units", ""))

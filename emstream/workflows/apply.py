@@ -73,7 +73,7 @@ def reconstruct(
     """`data`: each row's best rank-k reconstruction."""
     with opened(data, context, model) as source:
         dataset = as_fitted(source, model, context.read)
-        preparation = dataset.preprocessing
+        preparation = dataset.preparation
         undone = put_back(preparation, context)
         _mention_units(preparation, undone, context)
         _mention_weightless(model, "reconstructed", context)
@@ -114,17 +114,17 @@ def decode(model: Model, scores: object, context: Context, out: Location | None 
     with opened(scores, context) as source:
         dataset = _of_scores(source, model)
         undone = undone_from_scores(model, source, context)
-        _mention_units(model.preprocessing, undone, context)
+        _mention_units(model.preparation, undone, context)
         _mention_weightless(model, "reconstructed", context)
         layout = Layout.of(source.layout.samples, model.features)
         layout = replace(layout, sample_coordinates=source.layout.sample_coordinates)
-        output = Output([_data_field(np.float64, model.preprocessing, undone)], layout, model=model)
+        output = Output([_data_field(np.float64, model.preparation, undone)], layout, model=model)
         return run_rowwise(Decode(model, whiten=whiten), dataset, output, out, context, undone)
 
 
 def undone_from_scores(model: Model, scores: Source, context: Context) -> tuple[Step, ...]:
     """The last steps, as far back as the scores' own times and covariates allow them to be undone."""
-    steps = _last_of(put_back(model.preprocessing, context), lambda step: not step.needs_whole_rows)
+    steps = _last_of(put_back(model.preparation, context), lambda step: not step.needs_whole_rows)
     try:
         return bound_to(Preparation(steps), scores, context.read).steps
     except InputError as error:
@@ -169,7 +169,7 @@ def impute(model: Model, data: object, context: Context, out: Location | None = 
         _mention_flat(fields, out, context)
         _mention_weightless(model, "filled", context)
         dataset = as_fitted(source, model, context.read, fill=False)
-        return _in_input_order(Impute(model, std=std), dataset, fields, out, context, dataset.preprocessing.steps)
+        return _in_input_order(Impute(model, std=std), dataset, fields, out, context, dataset.preparation.steps)
 
 
 def score(model: Model, data: object, context: Context, out: Location | None = None, nearest: bool = False) -> Arrays:
@@ -202,7 +202,7 @@ def sample(model: Model, count: int, context: Context, out: Location | None = No
     """`data`; for a mixture, also each row's `label`."""
     if count < 1 or seed < 0:
         raise InputError(f"Cannot draw {count} samples with seed {seed}. Give at least 1, and a seed of at least 0.")
-    preparation = model.preprocessing
+    preparation = model.preparation
     undone = _last_of(preparation.put_back, lambda step: not (step.needs_whole_rows or step.needs_samples))
     _mention_units(preparation, undone, context)
     labels = Predict(model).labels

@@ -180,7 +180,7 @@ class _ByRows(_Trial):
 
     def _held_out(self, model: Model, options: FitOptions) -> Measurement:
         given = self._side(held_out=True)
-        preparation = model.preprocessing.bound(given.source, self.context.read)
+        preparation = model.preparation.bound(given.source, self.context.read)
         dataset = Dataset(given.source, preparation, given.weights, given.labels, full_width=True)
         with self.context.running() as (context, executor):
             problem = pose_problem(replace(self.inputs, dataset=dataset), options, executor.budget, lenient=True)

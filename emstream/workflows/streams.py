@@ -63,7 +63,7 @@ class Stream:
         if self.model is None:
             return options
         return replace(
-            options, feature_weight=self.model.feature_weight, feature_mask=self.model.preprocessing.feature_mask
+            options, feature_weight=self.model.feature_weight, feature_mask=self.model.preparation.feature_mask
         )
 
     def _warm_up(self, source: Source) -> int:
@@ -89,7 +89,7 @@ class Queue:
         with opened(batch, context, self.stream.model) as source:
             enough = min(_QUEUED_ROWS, _QUEUED_CELLS // source.shape[1])
             model = self.stream.model
-            waits = model is not None and not model.preprocessing.needs_samples and source.shape[0] < enough
+            waits = model is not None and not model.preparation.needs_samples and source.shape[0] < enough
             if waits:
                 self._waiting.append(_in_memory(source, self.stream.options_with(sample_weight), context, model))
                 self._resources = Resources(memory=context.resources.memory, threads=context.resources.threads)

@@ -41,7 +41,7 @@ def load(group: GroupReader, attrs: Attrs) -> Model:
         missing=chosen(details, "missing", "likelihood"),
         noise=noise,
         rotation=chosen(details, "rotation", None),
-        preprocessing=_preparation(details, arrays, values["scale"]),
+        preparation=_preparation(details, arrays, values["scale"]),
         provenance=_provenance(attrs, details),
         **_completed(values, report.total_weight, arrays.kept),
     )

@@ -22,7 +22,7 @@ _FIRST_STEPS = {"missing_value": None, "normalize_total": None, "log1p": False} 
 
 
 def store(model: Model, group: GroupWriter) -> None:
-    grid = FeatureGrid(group, model.features, not any(step.changes_units for step in model.preprocessing.steps))
+    grid = FeatureGrid(group, model.features, not any(step.changes_units for step in model.preparation.steps))
     set_aside = np.isnan(model.mean[0])
     for name, entry, values in _arrays(model):
         if "cluster" in entry.dimensions and not model.is_mixture:
@@ -52,18 +52,18 @@ def _arrays(model: Model) -> Iterator[tuple[str, Entry, Array]]:
     for name, entry in schema.REPORT_ARRAYS.items():
         if len(values := getattr(model.report, name)):
             yield name, entry, np.asarray(values)
-    for step in model.preprocessing.steps:
+    for step in model.preparation.steps:
         for field in step.arrays:
             if (values := getattr(step, field)).size:
                 yield *schema.step_array(type(step), field), values
-    for name, values in (("feature_mask", model.preprocessing.feature_mask), ("classes", model.classes)):
+    for name, values in (("feature_mask", model.preparation.feature_mask), ("classes", model.classes)):
         if values is not None:
             yield name, schema.OTHER_ARRAYS[name], np.asarray(values)
 
 
 def _format_version(model: Model) -> int:
     """The lowest version whose readers apply this model correctly."""
-    preparation = model.preprocessing
+    preparation = model.preparation
     new_reading = {each.name for each in options_in(ReadOptions) if each.added} & model.reading.keys() - {"conventions"}
     newer = (
         any(step.option not in _FIRST_STEPS for step in preparation.steps),
@@ -87,8 +87,8 @@ def _attrs(model: Model, features: Mapping[str, Any]) -> dict[str, Any]:
     if math.isnan(model.report.log_likelihood):
         del attrs["log_likelihood"]
     details = {name: getattr(model, name) for name in ("center", "missing", "noise", "rotation")}
-    details |= _FIRST_STEPS | {step.option: step.setting for step in model.preprocessing.steps}
-    if model.preprocessing.scale is not None:
+    details |= _FIRST_STEPS | {step.option: step.setting for step in model.preparation.steps}
+    if model.preparation.scale is not None:
         details["fixed_scale"] = True
     details |= {"notices": model.report.notices, "features": features, "provenance": provenance}
     details["classes_dtype"] = None if model.classes is None else type_name(np.asarray(model.classes))

@@ -62,13 +62,13 @@ class HideCells(Step):
 def cells_to_hide(inputs: Inputs, share: float, seed: int, executor: Executor) -> HideCells:
     """About this share of the observed cells, or fewer if the data has fewer gaps."""
     dataset = inputs.dataset
-    markers = tuple(step for step in dataset.preprocessing.steps if step.marks_gaps)
-    dataset = replace(dataset, preprocessing=Preparation(markers))
+    markers = tuple(step for step in dataset.preparation.steps if step.marks_gaps)
+    dataset = replace(dataset, preparation=Preparation(markers))
     n, p = dataset.shape
     affordable = min(32 * MIB, executor.budget.allowance // 4) // (_CELL_BYTES * p)
     count = min(max(affordable, _FEWEST_PATTERNS), _MOST_PATTERNS)
     rows = choose_rows(dataset, count, None, seed)
-    function = partial(_from_sample, rows, n, inputs.dataset.preprocessing.feature_mask, share, seed)
+    function = partial(_from_sample, rows, n, inputs.dataset.preparation.feature_mask, share, seed)
     request = OnSample(function, Footprint(shared=_CELL_BYTES * len(rows) * p), count, seed)
     step: HideCells = executor.call(SampleJob(dataset, function, rows), sample_footprint(request, dataset))
     return step
@@ -108,10 +108,10 @@ def _share_hidden(patterns: Array, observed: Array, keeping_some: bool = False) 
 
 def with_cells_hidden(inputs: Inputs, hide: HideCells) -> Inputs:
     """Nothing is learnt from hidden cells, except each row's total: without them, it would change the cells' units."""
-    ready = inputs.dataset.preprocessing.steps
+    ready = inputs.dataset.preparation.steps
     steps = (*ready, *inputs.pending)
     place = sum(step.marks_gaps or isinstance(step, NormalizeTotal) for step in steps)
     steps = (*steps[:place], hide, *steps[place:])
     count = len(ready) + (place <= len(ready))
-    preparation = replace(inputs.dataset.preprocessing, steps=steps[:count])
-    return replace(inputs, dataset=replace(inputs.dataset, preprocessing=preparation), pending=steps[count:])
+    preparation = replace(inputs.dataset.preparation, steps=steps[:count])
+    return replace(inputs, dataset=replace(inputs.dataset, preparation=preparation), pending=steps[count:])

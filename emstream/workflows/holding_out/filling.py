@@ -115,10 +115,10 @@ class _OnePass(Stage, stored_as="FillingHidden"):
 
 def fill_hidden(model: Model, hide: HideCells, given: Dataset, context: Context) -> Filling:
     """`model` was fitted to the `given` data, with these cells hidden."""
-    preparation = model.preprocessing.without_filling()
+    preparation = model.preparation.without_filling()
     preparation = replace(preparation, steps=tuple(step for step in preparation.steps if step is not hide))
     dataset = Dataset(given.source, preparation.bound(given.source, context.read), given.weights, full_width=True)
-    model = replace(model, preprocessing=preparation)
+    model = replace(model, preparation=preparation)
     impute = Impute(model, std=True, single=allows_single(given.source, context))
     with context.running() as (context, executor):
         job, footprint = block_job(impute, dataset, Output((), given.source.layout), executor.budget, _COPIES)

@@ -44,7 +44,7 @@ class Unusual(Sample):
     surprise: float
     cluster: int
     place: Array  # (2,)
-    values: Array  # (p,) after preprocessing
+    values: Array  # (p,) after preparation
     log_likelihood: float
     reconstruction_error: float
     worst_feature: int  # the farthest from its reconstruction, in standard deviations of its noise
@@ -143,7 +143,7 @@ def _filled(leader: Leaders | None, locate: Locate, dataset: Dataset) -> Filled 
     if leader is None or not len(leader.rows):
         return None
     row, (prepared, stored) = int(leader.rows[0]), leader.values.swapaxes(0, 1)
-    impute = undoing(Impute(locate.model), dataset.preprocessing.steps, dataset.source, gaps_only=True)
+    impute = undoing(Impute(locate.model), dataset.preparation.steps, dataset.source, gaps_only=True)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         completed = impute(Tile(prepared, stored=stored, rows=leader.rows), Scratch())["data"]
     return Filled(row, _labels_of(row, dataset.source.layout.samples), stored[0], completed[0])

@@ -40,8 +40,8 @@ class Inputs:
     def digest(self) -> str:
         """Of the arrays that go with the data."""
         dataset, digest = self.dataset, hashlib.sha256()
-        steps = (*dataset.preprocessing.steps, *self.pending)
-        vectors = [dataset.weights, dataset.labels, self.feature_weight, dataset.preprocessing.feature_mask]
+        steps = (*dataset.preparation.steps, *self.pending)
+        vectors = [dataset.weights, dataset.labels, self.feature_weight, dataset.preparation.feature_mask]
         for vector in (*vectors, *self.unspecified.values(), *(each for step in steps for each in step.vectors)):
             digest.update(b"|")
             for values in () if vector is None else _blocks(vector):
@@ -70,7 +70,7 @@ def gather(source: Source, options: FitOptions, read: ReadOptions, model: Model 
         labels = ClassNumbers(labels, classes, weights)
     dataset = Dataset(source, weights=weights, labels=labels, forbid_gaps=options.missing == "error")
     if model is not None:
-        dataset = replace(dataset, preprocessing=model.preprocessing.bound(source, read))
+        dataset = replace(dataset, preparation=model.preparation.bound(source, read))
         return Inputs(dataset, model.feature_weight, classes)
 
     arrays = {
@@ -81,7 +81,7 @@ def gather(source: Source, options: FitOptions, read: ReadOptions, model: Model 
     weight, mask = (None if each is None else np.nan_to_num(each, nan=1.0) for each in arrays.values())
     steps = steps_asked_for(options, source, read)
     ready = tuple(takewhile(lambda step: step.survey() is None, steps))
-    dataset = replace(dataset, preprocessing=Preparation(ready, None if mask is None else mask > 0))
+    dataset = replace(dataset, preparation=Preparation(ready, None if mask is None else mask > 0))
     return Inputs(dataset, weight, classes, steps[len(ready) :], unspecified)
 
 

@@ -18,20 +18,20 @@ def options_of(model: Model, sample_weight: Any = None, labels: Any = None) -> F
             if labels is None
             else f"The model has no classes, so labels mean nothing to it. Drop {named('labels')}."
         )
-    preprocessing, seed = model.preprocessing, saved_option(model, "seed")
+    preparation, seed = model.preparation, saved_option(model, "seed")
     return FitOptions(
         k=model.n_components,
         model=model.kind,
         clusters=model.n_clusters // (1 if model.classes is None else len(model.classes)),
         missing=_treatment_of_gaps(model),
-        missing_value=preprocessing.setting("missing_value"),
-        standardize=model.scale is not None and preprocessing.scale is None,
+        missing_value=preparation.setting("missing_value"),
+        standardize=model.scale is not None and preparation.scale is None,
         center=model.center,
-        log1p=bool(preprocessing.setting("log1p")),
-        normalize_total=preprocessing.setting("normalize_total"),
+        log1p=bool(preparation.setting("log1p")),
+        normalize_total=preparation.setting("normalize_total"),
         sample_weight=sample_weight,
         feature_weight=model.feature_weight,
-        feature_mask=preprocessing.feature_mask,
+        feature_mask=preparation.feature_mask,
         labels=labels,
         noise=model.noise,
         rotation=model.rotation,
@@ -48,7 +48,7 @@ def _treatment_of_gaps(model: Model) -> str:
 
 def require_continuable(model: Model) -> None:
     """A trend in the row number would start again from zero in the new rows."""
-    steps = (step for step in model.preprocessing.steps if isinstance(step, Regression))
+    steps = (step for step in model.preparation.steps if isinstance(step, Regression))
     if any(each.is_trend and each.name == "row" for step in steps for each in step.covariates):
         raise InputError(
             f"The model's {named('detrend')} runs along the row number, which does not say where new rows lie in time. "

@@ -33,7 +33,7 @@ def model_of(run: Run, passes: float, problem: Problem, inputs: Inputs, past: Mo
         approximate=problem.solver == "online",
         history=np.array(run.history).reshape(-1, 3),
     )
-    preparation, features = inputs.dataset.preprocessing, inputs.dataset.source.layout.features
+    preparation, features = inputs.dataset.preparation, inputs.dataset.source.layout.features
     model = assemble(solutions, scaling, problem.options, preparation.unbound(), features, report)
     report = replace(report, heywood=floored_features(solutions, model))
     model = replace(model, feature_weight=inputs.feature_weight, classes=inputs.classes, report=report)

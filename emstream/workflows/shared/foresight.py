@@ -79,7 +79,7 @@ def refusing_once(inputs: Inputs, options: FitOptions, adjustable: bool = True, 
 
 def _may_have_gaps(inputs: Inputs) -> bool:
     dataset = inputs.dataset
-    are_filled = any(step.fills_gaps for step in (*dataset.preprocessing.steps, *inputs.pending))
+    are_filled = any(step.fills_gaps for step in (*dataset.preparation.steps, *inputs.pending))
     return not (are_filled or dataset.forbid_gaps or dataset.source.storage.sparse)
 
 

@@ -166,7 +166,7 @@ def foresee_learning(inputs: Inputs) -> tuple[Inputs, list[SurveyPass]]:
         steps, surveys, dataset = _next_pass(inputs)
         if surveys:
             passes.append(SurveyPass.of(surveys, dataset, by_rows))
-        preparation = inputs.dataset.preprocessing
+        preparation = inputs.dataset.preparation
         for step in steps:
             preparation = step.foreseen(preparation, dataset.source.shape[1])
         inputs = _prepared(inputs, preparation, len(steps))
@@ -189,7 +189,7 @@ def _with_learnt(
     inputs: Inputs, steps: dict[Step, Survey | None], answers: dict[Survey, Any], surveyed: Dataset, options: FitOptions
 ) -> Inputs:
     lesson = Lesson(surveyed.source.layout.features, surveyed.columns, inputs.feature_weight, options)
-    preparation = inputs.dataset.preprocessing
+    preparation = inputs.dataset.preparation
     for step, survey in steps.items():
         preparation = preparation.then(step) if survey is None else step.learnt(answers[survey], preparation, lesson)
     if preparation.feature_mask is not None and not np.any(preparation.feature_mask):
@@ -199,4 +199,4 @@ def _with_learnt(
 
 def _prepared(inputs: Inputs, preparation: Preparation, steps: int) -> Inputs:
     """With so many of the pending steps now in the preparation."""
-    return replace(inputs, dataset=replace(inputs.dataset, preprocessing=preparation), pending=inputs.pending[steps:])
+    return replace(inputs, dataset=replace(inputs.dataset, preparation=preparation), pending=inputs.pending[steps:])

@@ -23,7 +23,7 @@ def pose_problem(
     inputs: Inputs, options: FitOptions, budget: Budget, lenient: bool = False, by_rows: bool = False
 ) -> Problem:
     """What the solvers are given. To them, a scale that the preparation has fixed is a weight."""
-    dataset, weight, scale = inputs.dataset, inputs.feature_weight, inputs.dataset.preprocessing.scale
+    dataset, weight, scale = inputs.dataset, inputs.feature_weight, inputs.dataset.preparation.scale
     changes: dict[str, Any] = dict.fromkeys(ARRAY_OPTIONS)
     changes["model"] = options.model if inputs.classes is None else options.model.with_likelihood
     if scale is not None:

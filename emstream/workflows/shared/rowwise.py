@@ -36,7 +36,7 @@ def as_fitted(source: Source, model: Model, read: ReadOptions, fill: bool = True
 
     Without `fill`, gaps stay gaps even if the fit counted them as their feature's mean.
     """
-    preparation = model.preprocessing if fill else model.preprocessing.without_filling()
+    preparation = model.preparation if fill else model.preparation.without_filling()
     return Dataset(source, bound_to(preparation, source, read), full_width=True)
 
 
@@ -102,7 +102,7 @@ def block_job(
     blocks = replace(blocks, size=size, indices=range(divide_up(n, size)))
     copies = 2 + kernel.wide_results * (1 if clusters == 1 else 3) + further_copies
     footprint = besides + Footprint(
-        shared=64 * clusters * (k + 2) * p + dataset.preprocessing.held_bytes(p),
+        shared=64 * clusters * (k + 2) * p + dataset.preparation.held_bytes(p),
         worker=dataset.read_bytes(blocks.slab) + blocks.tile * (copies * cell_row + latent_row),
         result=2 * min(size, n) * written,
     )

@@ -81,7 +81,7 @@ class _Fit:
     def _solved(self, inputs: Inputs, learnt: tuple[Any, ...], saved: Run | None, passes: int, by_rows: bool) -> Model:
         """`passes` have been made already."""
         problem = self.posed(inputs, by_rows)
-        one_pass = problem.solver in ("covariance", "online") and not (passes or inputs.dataset.preprocessing.steps)
+        one_pass = problem.solver in ("covariance", "online") and not (passes or inputs.dataset.preparation.steps)
         inputs = self._read_once(inputs, goes_by_rows(problem), one_pass)
         if goes_by_rows(problem):
             problem = self.posed(inputs, by_rows=True)

@@ -37,7 +37,7 @@ CASES = {
     "mfa classifier": (make_model("mfa", clusters=4, classes=np.array([3, 7], np.uint8)), (4, 6)),
     "preprocessed": (
         make_model(
-            preprocessing=Preparation(
+            preparation=Preparation(
                 steps_from({"missing_value": -np.inf, "normalize_total": 1e4, "log1p": True}), np.arange(6) != 1
             )
         ),

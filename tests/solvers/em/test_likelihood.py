@@ -177,7 +177,7 @@ def test_gaps_in_every_guise(gappy):
         np.testing.assert_allclose(fitted(data, 2, missing_value=sentinel).components, expected, atol=1e-4)
 
 
-def test_imputing_undoes_the_preprocessing():
+def test_imputing_undoes_the_preparation():
     counts = np.exp(planted(300, 12, noise=0.01) / 8 + 4)
     data = with_gaps(counts, 0.1)
     filled = apply.impute(fitted(data, 3, log1p=True), data, HERE)["data"]
