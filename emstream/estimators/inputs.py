@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,6 +85,10 @@ def open_blocks(blocks: Iterator[Any], context: Context) -> Iterator[Any]:
 def _open_object(data: Any, context: Context, model: Model | None) -> Source:
     _require_rows(data := as_table(data))
     data, read = (data, context.read) if model is None else _arranged_like(model, data, context.read)
+    chosen = None if model is None else model.reading.get("dataset")
+    if isinstance(chosen, str) and read.dataset is None and not is_xarray(data):  # such as a layer of AnnData
+        with suppress(InputError):
+            return open_source(data, replace(read, dataset=chosen), context.resources.memory_bytes)
     source = open_source(data, read, context.resources.memory_bytes)
     _require_rows(source.layout)
     return source

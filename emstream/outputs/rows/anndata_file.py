@@ -71,8 +71,9 @@ class AnnDataFile:
     def _pca(self, model: Model) -> None:
         axes, variance, ratio = model.components[0], model.explained_variance[0], model.explained_variance_ratio[0]
         if model.rotation:  # the scores are those of the rotated loadings
-            rotated = (model.loadings[0] ** 2).sum(axis=1)
-            axes = model.loadings[0] / np.sqrt(np.where(rotated > 0, rotated, 1))[:, None]
+            squares = (model.loadings[0] ** 2).sum(axis=1)
+            axes = model.loadings[0] / np.sqrt(np.where(squares > 0, squares, 1))[:, None]
+            rotated = squares if model.rotated_variance is None else model.rotated_variance[0]
             variance, ratio = rotated, rotated * ratio.sum() / variance.sum()
         self._whole("varm/PCs", axes.T)
         for name in ("uns/pca", "uns/pca/params"):

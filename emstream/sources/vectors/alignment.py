@@ -1,9 +1,11 @@
 """Values put in the order of the features or the samples, by their dimensions' names and their labels."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from emstream.sources.positions import Taken, strides_of
 from emstream.sources.roles import counterpart, role_of
 from emstream.sources.times import is_time
 from emstream.text import counted, listed
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?$")
 
 
 def for_features(given: Vector, layout: Layout, called: str) -> Vector:
@@ -191,6 +195,7 @@ def _off_the_grid(called: str, axis: Axis, difference: str) -> InputError:
 
 def _sample_order(own: Axis, wanted: Axis, called: str) -> Positions | None:
     """A series of times may cover a longer period than the data. None if the values do not fit the axis."""
+    own = _with_dates(own) if is_time(wanted) else own
     if is_time(own) and is_time(wanted) and (places := places_of(wanted, own)) is not None:
         return places
     if own.size != wanted.size:
@@ -200,6 +205,14 @@ def _sample_order(own: Axis, wanted: Axis, called: str) -> Positions | None:
     elif own.labels is not None and wanted.labels is not None:
         _refuse_shuffled(own.labels, wanted.labels, called)
     return range(own.size)
+
+
+def _with_dates(axis: Axis) -> Axis:
+    """A table's row labels come as text."""
+    if axis.labels is not None and family(head := axis.labels[0:1]) == "text" and _ISO_DATE.match(str(head[0])):
+        with suppress(ValueError):
+            return replace(axis, labels=axis.labels[:].astype("M8[us]"))
+    return axis
 
 
 def _refuse_other_times(own: Axis, wanted: Axis, called: str) -> None:

@@ -129,3 +129,5 @@ def _say_how(data: object, source: Source, way: _Way, context: Context, model: M
         context.say("Selected the same features as the model's fit did.")
     if _are_files(data) and (difference := other_variable(source.layout.features, model.features)):
         context.say(f"{source.name} has the model's features, but {difference}.")
+    elif _are_files(data) and way.options.dataset is None and isinstance(chosen := model.reading.get("dataset"), str):
+        context.say(f"Read {source.name}, whereas the model was fitted to {chosen!r}.")

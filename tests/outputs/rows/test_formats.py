@@ -262,3 +262,9 @@ def test_a_selection_of_an_xarray_object_keeps_its_own_coordinates():
     sst = climate().sst.fillna(280).assign_coords(season=("time", list("wwsssuuu")))
     part = open_array(sst, sel={"lon": slice(5, 20)}, isel={"time": slice(2, 7)})
     xr.testing.assert_allclose(PCA(4).fit(part).reconstruct(part), sst[2:7, :, 1:])
+
+
+def test_rotated_scores_come_with_their_own_variance(tmp_path):
+    PCA(3, rotation="varimax").fit_transform(np.random.default_rng(0).normal(size=(30, 6)), out=tmp_path / "s.h5ad")
+    found = anndata.read_h5ad(tmp_path / "s.h5ad")
+    np.testing.assert_allclose(found.uns["pca"]["variance"], found.obsm["X_pca"].var(axis=0, ddof=1))

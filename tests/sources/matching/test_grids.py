@@ -83,3 +83,16 @@ def test_a_covariate_must_be_at_the_datas_times():
 
 def test_times_among_the_features_get_a_hint():
     assert any("sample_axes" in notice for notice in PCA(1).fit(REORDERED["times last"]).notices_)
+
+
+def test_a_tables_weights_are_matched_by_their_dates(model):
+    weights = xr.DataArray(np.arange(48) % 3, {"time": SST.time.values}, "time", "w")
+    weights[::-1].to_pandas().to_csv("w.csv")
+    found = call("fit", "sst.nc", "-k", 3, "--sample-weight", "w.csv", "-o", model, "--json").json
+    np.testing.assert_allclose(found["explained_variance"], eigenvalues(flat(SST).repeat(weights.values, 0)), rtol=1e-6)
+
+
+def test_scores_are_matched_by_their_component():
+    pca = PCA(3).fit(SST)
+    scores = pca.transform(SST)
+    np.testing.assert_allclose(pca.inverse_transform(scores[:, ::-1]), pca.reconstruct(SST))

@@ -9,10 +9,11 @@ import pyarrow.parquet as pq
 import pytest
 from scipy.sparse import csc_matrix, csr_matrix
 
-from emstream import PCA
+from emstream import PCA, open_array
 from emstream.errors import InputError
 from emstream.options import ReadOptions
 from emstream.sources.opening import open_source
+from tests.processes import call
 from tests.sources.matrices import assert_holds, sample_labels
 
 VECTORS = np.random.default_rng(0).normal(size=(20, 6)).astype(np.float32)
@@ -134,3 +135,13 @@ def test_a_series_of_vectors_is_a_matrix_to_an_estimator():
     rows = np.random.default_rng(0).normal(size=(20, 4))
     for series in (pd.Series(list(rows)), pl.Series(rows)):
         np.testing.assert_allclose(np.asarray(PCA(2).fit_transform(series)), PCA(2).fit_transform(rows))
+
+
+def test_a_model_of_a_layer_reads_that_layer_and_says_when_it_cannot(tmp_path):
+    x, layer = np.random.default_rng(0).normal(size=(2, 20, 4))
+    cells = anndata.AnnData(x, layers={"counts": layer})
+    pca = PCA(2).fit(open_array(cells, "layers/counts"))
+    np.testing.assert_allclose(pca.transform(cells), pca.transform(layer))
+    pca.save(tmp_path / "m.h5")
+    anndata.AnnData(x).write_h5ad(tmp_path / "bare.h5ad")
+    assert "layers/counts" in call("transform", tmp_path / "m.h5", tmp_path / "bare.h5ad", "-o", tmp_path / "s.npy").err
