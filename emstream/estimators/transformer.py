@@ -128,7 +128,6 @@ class Transformer(DensityEstimator):
         model = self.model_
         X = X if is_location(X) else _in_order(X, list(self.get_feature_names_out()))
         if is_xarray(X) and "component" in X.dims and len(X.dims) > 1:
-            X = X.sortby("component") if "component" in X.coords else X
             X = open_array(X, sample_axes=[name for name in X.dims if name != "component"])
         if is_location(X):
             return self._decode_files(X, Destination(out, overwrite, dtype))

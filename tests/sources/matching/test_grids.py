@@ -90,9 +90,3 @@ def test_a_tables_weights_are_matched_by_their_dates(model):
     weights[::-1].to_pandas().to_csv("w.csv")
     found = call("fit", "sst.nc", "-k", 3, "--sample-weight", "w.csv", "-o", model, "--json").json
     np.testing.assert_allclose(found["explained_variance"], eigenvalues(flat(SST).repeat(weights.values, 0)), rtol=1e-6)
-
-
-def test_scores_are_matched_by_their_component():
-    pca = PCA(3).fit(SST)
-    scores = pca.transform(SST)
-    np.testing.assert_allclose(pca.inverse_transform(scores[:, ::-1]), pca.reconstruct(SST))
