@@ -28,7 +28,7 @@ from emstream.solvers.pca.passes import (
 from emstream.solvers.problem import Problem
 from emstream.solvers.samples import on_dense_sample, on_race_sample
 from emstream.solvers.start import BatchStart, first_width, steady_width
-from emstream.sources.read_costs import IN_MEMORY, REMOTE
+from emstream.sources.read_costs import IN_MEMORY, REMOTE, UNCOMPRESSED
 
 # Nominal speeds of one core. Only their ratios matter, and they are constants so that a plan never varies.
 _DENSE_FLOPS, _SPARSE_FLOPS, _LAPACK_FLOPS = 1e11, 8e9, 1e10
@@ -72,6 +72,7 @@ def pose(
         sparse=dataset.sparse,
         single=bool(fits_single) and n * p > _EXACT_CELLS,
         least_width=32 if _reads_are_slow(dataset) else 16,
+        in_place=_lies_in_place(dataset),
         lenient=lenient,
     )
     problem = replace(problem, single=problem.single_suffices(1.0))
@@ -95,6 +96,11 @@ def _reads_are_slow(dataset: Dataset) -> bool:
     cost = dataset.source.storage.read_cost
     beyond_ram = cost > IN_MEMORY and dataset.shape[0] * dataset.row_bytes > _BEYOND_RAM
     return not dataset.sparse and (cost >= REMOTE or beyond_ram)
+
+
+def _lies_in_place(dataset: Dataset) -> bool:
+    storage = dataset.source.storage
+    return dataset.as_stored and storage.read_cost <= UNCOMPRESSED and storage.row_chunk == 1 and not storage.sparse
 
 
 def _suits_features(problem: Problem, dataset: Dataset) -> bool:

@@ -44,6 +44,7 @@ class Problem:
     sparse: bool = False
     single: bool = False  # whether float32 products may be tried
     least_width: int = 16  # of the accelerated solver's basis
+    in_place: bool = False  # whether a kernel can read the rows where they lie, so that a tall tile costs no copy
     feature_weight: Array | None = None
     init: EarlierModel | None = None
     past: EarlierModel | None = None  # rows that are no longer at hand

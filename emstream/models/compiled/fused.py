@@ -13,7 +13,6 @@ from emstream.models.compiled.masks import Mask
 from emstream.models.moments import ColumnSums, faint_columns
 
 _BAND_ROWS = 48
-_HALF_BAND_BYTES = range(2**13, 2**16)  # of rows so wide that only half a band fits the second-level cache
 
 
 class ShortRead(Exception):
@@ -90,8 +89,7 @@ class FusedRows:
 
     def _sweep(self, basis: Array, **outputs: Array | None) -> Array:
         rows = self.values.shape[0]
-        height = _BAND_ROWS // 2 if self.shift.nbytes in _HALF_BAND_BYTES else _BAND_ROWS
-        band = self._room(min(height, rows), "compiled.band")
+        band = self._room(min(_BAND_ROWS, rows), "compiled.band")
         scores = self.scratch.take("compiled.projections", (rows, len(basis)), self.shift.dtype)
         arrays = {"shift": self.shift, "row_shift": self.row_shift, "tables": self.tables, **outputs}
         arrays |= {"weights": self._real_weights(), "basis": basis, "scores": scores, "work": band}

@@ -13,6 +13,7 @@ from emstream.solvers.problem import Problem
 
 _SPARSE_TILE_BYTES = 16 * MIB  # each tile returns a dense p x b product, which must stay cheap beside it
 _TALL_TILE = 4096
+_ROOM_FOR_TALL_TILES = 512 * MIB
 _SHARES = 4  # into which the tiles of a covariance pass divide evenly
 _LANES = 16  # float32 values in the widest vector register
 _FEATURES_PER_VECTOR = 1000  # beyond this, a long history on the samples' side costs less than the passes it saves
@@ -41,6 +42,8 @@ def history_length(problem: Problem, width: int) -> int:
 def _product_tile(problem: Problem) -> int:
     if problem.sparse:
         return max(min(_SPARSE_TILE_BYTES, problem.allowance // 16) // problem.row_bytes, 1)
+    if problem.in_place and problem.allowance >= _ROOM_FOR_TALL_TILES:  # fewer products are merged
+        return tile_rows(problem.shape[1], least=32)
     return tile_rows(4 * problem.shape[1], least=32 if problem.allowance > 2048 * problem.shape[1] else 16)
 
 
