@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from emstream.errors import InputError
-from emstream.options import ReadOptions, named
+from emstream.options import ReadOptions
 from emstream.sources.dense import NoSamples
 from emstream.sources.in_memory import open_object
 from emstream.sources.joined.arranging import Part, joined
 from emstream.sources.joined.side_by_side import SideBySide
 from emstream.sources.joined.xarray_variables import are_variables, variables_of
-from emstream.sources.layout import Layout
 from emstream.sources.libraries import is_instance
 from emstream.sources.locations import expand
 from emstream.sources.remote import is_url, redact
-from emstream.sources.roles import role_of
 from emstream.sources.selecting.selector import Selector
 from emstream.sources.source import Source
 from emstream.sources.stores.handles import open_hdf5_dataset, open_zarr_array
@@ -59,7 +57,6 @@ def open_source(
         source.require_same_samples()
     if selector.is_active:
         source.close()
-    opener.notice_times_as_features(source.layout)
     if opener.notices:
         source.notices = (*opener.notices, *source.notices)
     return source
@@ -103,16 +100,6 @@ class _Opener:
             raise empty[0][1]
         if empty:
             self.notices.append(f"Skipped {counted(len(empty), 'input')} without rows: {listed(n for n, _ in empty)}.")
-
-    def notice_times_as_features(self, layout: Layout) -> None:
-        if self.options.sample_axes is not None or self.options.transpose or self.options.join == "files":
-            return
-        times = [axis for axis in layout.features.axes if axis.size > 1 and role_of(axis) == "time"]
-        if times and role_of(layout.samples[0]) in ("latitude", "longitude", "space"):
-            self.notices.append(
-                f"The samples lie along {layout.samples[0].name!r}, the first axis. "
-                f"{named('sample_axes', times[0].name)} takes the times instead."
-            )
 
     def _options_for(self, name: str | None) -> ReadOptions:
         """A reader sees one name and no selection."""

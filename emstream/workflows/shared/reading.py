@@ -6,8 +6,10 @@ from contextvars import ContextVar
 
 from emstream.errors import EmstreamError, InputError, RunError
 from emstream.models.model import Model
-from emstream.sources.layout import Axis
+from emstream.options import ReadOptions, named
+from emstream.sources.layout import Axis, Layout
 from emstream.sources.opening import open_source
+from emstream.sources.roles import role_of
 from emstream.sources.source import Source, fingerprint_of, remembering_fingerprints
 from emstream.text import counted
 from emstream.workflows.shared.context import Context
@@ -35,7 +37,18 @@ def opened(data: object, context: Context, model: Model | None = None, again: bo
                 context.say(describe(source))
             for notice in source.notices[len(data.notices) if isinstance(data, Source) else 0 :]:
                 context.say(notice)
+            if model is None and (hint := _times_as_features(source.layout, context.read)):
+                context.say(hint)
             yield source
+
+
+def _times_as_features(layout: Layout, read: ReadOptions) -> str | None:
+    """A hint, if places were taken as samples only because their axis comes first."""
+    times = [axis for axis in layout.features.axes if axis.size > 1 and role_of(axis) == "time"]
+    by_default = read.sample_axes is None and not read.transpose
+    if not (times and by_default and role_of(layout.samples[0]) in ("latitude", "longitude", "space")):
+        return None
+    return f"The samples lie along {layout.samples[0].name!r}. {named('sample_axes', times[0].name)} takes the times."
 
 
 def describe(source: Source) -> str:
