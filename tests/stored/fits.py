@@ -1,4 +1,4 @@
-"""The fits whose files are kept. `python -m tests.stored.fits NAME.zip` writes them, for a new format version."""
+"""The fits whose files are kept. `python -m tests.stored.fits NAME.zip FIT...` writes those of a new format."""
 
 import sys
 import tempfile
@@ -35,6 +35,8 @@ FITS = {
     "mppca": (ROWS, {"model": "mppca", "clusters": 2}),
     "mfa": (ROWS, {"model": "mfa", "clusters": 2}),
     "classifier": (ROWS, {"labels": np.arange(len(ROWS)) % 2}),
+    "bayes": (GAPPY[:300], {"missing": "bayes"}),
+    "prepared": (ROWS, {"detrend": True, "standardize": True, "clip": 1.1, "rotation": "varimax"}),
 }
 
 
@@ -52,7 +54,7 @@ def records_in(encoded):
     return own.union(*map(records_in, encoded.values() if isinstance(encoded, dict) else encoded))
 
 
-def write(out):
+def write(out, names):
     """Every fit's model, and each checkpoint that holds a kind of record which no earlier one did."""
     seen, save, finish = set(), Checkpoint.save, Driver.finish
 
@@ -74,12 +76,12 @@ def write(out):
         mock.patch.object(Checkpoint, "save", save_and_keep),
         mock.patch.object(Driver, "finish", finish_and_save),
     ):
-        for name in FITS:
+        for name in names:
             fit_named(name, Path(scratch, name), Path(scratch, f"{name}.h5"))
-        fit_named("mppca", out=Path(scratch, "mppca.zarr"))
+        fit_named(names[0], out=Path(scratch, f"{names[0]}.zarr"))
         for path in sorted(Path(scratch).rglob("*")):
             archive.write(path, path.relative_to(scratch))
 
 
 if __name__ == "__main__":
-    write(sys.argv[1])
+    write(sys.argv[1], sys.argv[2:])
