@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -128,12 +128,14 @@ class _Trial:
     holdout: float
     context: Context
     passes: float = 0.0
+    methods: set[str] = field(default_factory=set)  # for gaps, that the fits took
 
     def _fitted(self, training: Inputs, options: FitOptions) -> Model:
         clusters = f" with {counted(options.clusters, 'cluster')}" if options.model.mixture else ""
         self.context.say(f"Fitting k = {options.k}{clusters}.")
         with fitting(training, options, self.context) as model:
             self.passes += model.report.passes
+            self.methods.add(model.missing)
             return model
 
     def _choice(self, candidates: list[Candidate], as_good_as_best: list[Candidate]) -> Selection:
@@ -155,7 +157,10 @@ class _ByRows(_Trial):
 
         def is_as_good(candidate: Candidate) -> bool:
             """When two models differ by d in training log-likelihood, a row's difference has a variance near 2 d."""
-            error = math.sqrt(2 * min(abs(best.log_likelihood - candidate.log_likelihood), _CLOSE) / rows)
+            distance = abs(best.log_likelihood - candidate.log_likelihood)
+            if len(self.methods) > 1:  # a prior lowers the training likelihood, which then understates d
+                distance = max(distance, best.held_out_log_likelihood - candidate.held_out_log_likelihood)
+            error = math.sqrt(2 * min(distance, _CLOSE) / rows)
             return candidate.held_out_log_likelihood >= best.held_out_log_likelihood - error - _ROUNDING
 
         return self._choice(candidates, list(filter(is_as_good, candidates)))
