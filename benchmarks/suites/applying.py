@@ -41,8 +41,8 @@ def _impute(bench: Bench, data: Data) -> None:
     (fit,) = bench.measure(workload, fitting, repeats=1)
     imputing = _applied(bench, data, "emstream impute --std", "impute", "out.h5", "--std")
     impute, copies = bench.measure(workload, imputing, _copies(data, 2))
-    passes = (impute.seconds - copies.seconds) / fit.pass_seconds
-    bench.target("impute --std beyond its writing / a pass of the fit", passes, "at most", 4)
+    passes, writing = impute.seconds / fit.pass_seconds, copies.seconds / fit.pass_seconds
+    bench.target("impute --std, with its writing / a pass of the fit", passes, "at most", 4 + writing)
 
 
 def _applied(bench: Bench, data: Data, label: str, name: str, out: str, *options: str) -> Command:
