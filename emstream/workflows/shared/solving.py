@@ -65,6 +65,8 @@ class _Fit:
     def model(self, inputs: Inputs, saved: Run | None) -> Model:
         """A saved run keeps its way through the store, whatever a new plan would choose."""
         refusing = partial(refusing_once, options=self.options, adjustable=self.past is None)
+        if saved is not None and is_learning(saved):
+            self.context.say(f"Resuming from {self.context.resources.checkpoint}, in the passes of preparation.")
         with refusing(inputs):
             if inputs.pending:
                 inputs = self._read_once(inputs, learns_by_rows(inputs))
