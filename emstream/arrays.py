@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array; SciPy is imported only for sparse data
 
+EXACT_INTEGERS = 2**53  # float64 holds every integer up to this size
 CACHE_LINE = 64
 _HOLE_BYTES = range(2**23, 2**25)  # malloc maps larger arrays itself, and smaller holes matter little
 

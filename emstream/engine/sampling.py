@@ -7,6 +7,7 @@ import numpy as np
 from emstream.arrays import Array, Scratch, is_sparse
 from emstream.engine.blocks import split
 from emstream.engine.dataset import Dataset, Tile
+from emstream.engine.preparation import cells_of
 
 _RUNS = 256  # places to read from when any row can be read alone
 _CHUNKS = 16  # and when each read decodes a whole chunk
@@ -69,7 +70,7 @@ def shows_gaps(dataset: Dataset, room: int) -> bool:
         return True
     for group in read_spans(dataset, _spread(n, min(_RUNS, max(_READ_BYTES // dataset.row_bytes, _CHUNKS)), chunk, 0)):
         values = dataset.read_rows(slice(int(group[0]), int(group[-1]) + 1), scratch).values
-        if np.isnan(values.data if is_sparse(values) else values).any():
+        if np.isnan(cells_of(values)).any():
             return True
     return False
 

@@ -17,6 +17,7 @@ from emstream.sources.remote import is_url, redact
 from emstream.sources.roles import role_of
 from emstream.sources.source import Source
 from emstream.sources.vectors import open_vector
+from emstream.sources.vectors.conversions import all_whole
 from emstream.text import listed
 
 GROUPS = {"month": 12, "season": 4, "dayofyear": 366, "hour": 24}
@@ -102,7 +103,7 @@ class Covariate:
         if self.levels is not None:
             return None
         head = values[0:_MOST_LEVELS].astype(np.float64)
-        if (head == np.round(head)).all() and 2 < len(np.unique(head)) <= _FEW_VALUES:
+        if all_whole(head) and 2 < len(np.unique(head)) <= _FEW_VALUES:
             return f"Took the covariate {self.name} as a number. If it names batches, give it as text."
         return None
 

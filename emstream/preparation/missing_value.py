@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from emstream.arrays import Array, Matrix, is_sparse
+from emstream.arrays import EXACT_INTEGERS, Array, Matrix, is_sparse
 from emstream.engine.preparation import Place, Step, cells_of
 from emstream.errors import InputError
 from emstream.options import named
@@ -43,7 +43,7 @@ def _equals(stored: Array, marker: float) -> Array:
     with np.errstate(over="ignore"):
         matches: Array = stored == (stored.dtype.type(marker) if stored.dtype.kind == "f" else np.float64(marker))
         rounded = float(np.float32(marker))
-    is_count = marker % 1 == 0 and abs(marker) < 2**53  # then its rounding is another count, and may be data
+    is_count = marker % 1 == 0 and abs(marker) < EXACT_INTEGERS  # then its rounding is another count, and may be data
     if stored.dtype == np.float64 and 0 < abs(rounded - marker) < abs(marker) and not is_count:
         matches |= stored == rounded
     return matches

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from emstream.arrays import Array, Vector
+from emstream.arrays import EXACT_INTEGERS, Array, Vector
 from emstream.sources.layout import boxes
 from emstream.sources.libraries import is_instance
 
 LONGEST_NAME = 256  # characters; a longer text is a document
-_EXACT_INTEGERS = 2**53  # in a float
 
 
 def text_array(texts: Sequence[str]) -> Array:
@@ -76,7 +75,7 @@ class Levels:
 
 def _would_round(items: list[Any]) -> bool:
     """Whether a missing item would make floats of integers that are too long for that."""
-    return None in items and any(isinstance(item, int) and abs(item) > _EXACT_INTEGERS for item in items)
+    return None in items and any(isinstance(item, int) and abs(item) > EXACT_INTEGERS for item in items)
 
 
 def _is_missing(item: object) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from emstream.arrays import Array
+from emstream.arrays import EXACT_INTEGERS, Array
 from emstream.sources.tables.cells import as_numpy, text_cells
 from emstream.sources.vector_columns import uneven
 
@@ -68,7 +68,7 @@ def label_values(column: Any, dtype: np.dtype[Any]) -> Array:
 
 def would_round(integers: Any) -> bool:
     """Whether a float cannot hold them all."""
-    return any(abs(int(end or 0)) > 2**53 for end in pc.min_max(_decoded(integers)).as_py().values())
+    return any(abs(int(end or 0)) > EXACT_INTEGERS for end in pc.min_max(_decoded(integers)).as_py().values())
 
 
 def as_text(column: Any) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emstream.arrays import Array, Vector
+from emstream.arrays import EXACT_INTEGERS, Array, Vector
 from emstream.errors import InputError
 from emstream.text import counted
 
@@ -13,7 +13,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
 
 
 def all_whole(values: Array) -> bool:
-    return bool(((values == np.round(values)) & (np.abs(values) < 2**53)).all())
+    return bool(((values == np.round(values)) & (np.abs(values) < EXACT_INTEGERS)).all())
 
 
 @dataclass(frozen=True, eq=False)
